@@ -1,0 +1,1 @@
+"""What follows a fit, each written once against the model protocol."""

@@ -1,0 +1,1 @@
+"""Population dynamics as pure functions of `[year, age]` arrays."""

@@ -1,0 +1,1 @@
+"""Sparse Laplace approximation, optimisation and uncertainty. Knows nothing about fish."""

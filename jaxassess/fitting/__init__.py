@@ -1,0 +1,1 @@
+"""Joins a model, a stock and the engine: `fit` and its result."""

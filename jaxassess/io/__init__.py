@@ -1,0 +1,1 @@
+"""Readers and writers: stocks, model configurations and saved fits."""

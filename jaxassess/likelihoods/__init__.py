@@ -1,0 +1,1 @@
+"""Observation and process densities, each with its simulator."""

@@ -1,0 +1,1 @@
+"""Simulation studies: many replicates, on one core or a cluster."""

@@ -1,0 +1,25 @@
+import os
+import tempfile
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+import jaxassess  # noqa: F401  (turns on float64)
+
+# One cache for the whole run, shared with workers and subprocesses, and never the user's own.
+if "JAXASSESS_CACHE" not in os.environ:
+    _cache = tempfile.TemporaryDirectory(prefix="jaxassess-tests-")
+    os.environ["JAXASSESS_CACHE"] = _cache.name
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """Reference data that belong to others and so are not in the repository."""
+    folder = Path(__file__).resolve().parents[2] / "shared"
+    if not (folder / "stocks").is_dir():
+        pytest.skip("the reference data folder ../shared is absent")
+    return folder
