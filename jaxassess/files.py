@@ -1,8 +1,9 @@
-"""Atomic writes: a reader sees the old file or the new one, never a part."""
+"""Safe output: a reader sees the old file or the new one, and text stays text."""
 
 import os
 import uuid
 from pathlib import Path
+from typing import Any
 
 
 def write_atomically(path: str | Path, content: str | bytes) -> None:
@@ -18,3 +19,16 @@ def write_atomically(path: str | Path, content: str | bytes) -> None:
         os.replace(draft, path)
     finally:
         draft.unlink(missing_ok=True)
+
+
+def csv_text(frame: Any, index: bool = False) -> str:
+    """A pandas frame as CSV. Text that a spreadsheet would run as a formula gets a leading '."""
+
+    def guard(cell: Any) -> Any:
+        formula = isinstance(cell, str) and cell.startswith(("=", "+", "-", "@", "\t", "\r"))
+        return f"'{cell}" if formula else cell
+
+    frame = (frame.reset_index() if index else frame).rename(columns=guard)
+    text = frame.select_dtypes(exclude=["number", "bool"]).columns
+    frame[text] = frame[text].astype(object).map(guard)
+    return frame.to_csv(index=False, lineterminator="\n")
