@@ -27,7 +27,7 @@ def _toml(folder: Path) -> Stock:
         if not isinstance(entry, str):
             return Table(like.years, like.ages, np.full(like.values.shape, entry))
         head, *rows = [line.split(",") for line in (folder / entry).read_text().split()]
-        values = np.array([[float(c or "nan") for c in row] for row in rows])
+        values = np.array([[float(c.replace("NA", "") or "nan") for c in row] for row in rows])
         if head[0].isdigit():
             return Table(like.years, like.ages, np.broadcast_to(values, like.values.shape))
         ages = range(int(head[1]), int(head[-1]) + 1) if head[1].isdigit() else range(0)
