@@ -49,6 +49,7 @@ def _toml(folder: Path) -> Stock:
         table(spec.get("stock_weight"), catch),
         table(spec.get("maturity"), catch),
         plus_group=spec.get("plus_group", True),
+        citation=spec.get("citation", ""),
     )
 
 

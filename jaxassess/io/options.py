@@ -1,0 +1,145 @@
+"""A model's options to plain values and back, guided by the annotations on its fields."""
+
+import collections.abc
+import dataclasses
+import inspect
+import types
+import typing
+from collections.abc import Mapping
+from typing import Any, Literal
+
+from jaxassess.errors import InputError, unknown
+from jaxassess.io.settings import known_keys
+from jaxassess.io.text import quote
+
+NONE = "none"  # TOML has no null
+PART = "type"  # the key that names a part's class
+_SCALARS = {bool: "true or false", int: "a whole number", float: "a number", str: "text in quotes"}
+
+
+class _Mismatch(InputError):
+    """A value has the wrong form altogether, so another member of a union may take it."""
+
+
+def to_plain(options: Any, where: str = "") -> dict[str, Any]:
+    """The fields of a model or part as numbers, text, lists and tables."""
+    return {
+        field.name: _plain(value, where + field.name)
+        for field in dataclasses.fields(options)
+        if field.init and not ((value := getattr(options, field.name)) is field.default is None)
+    }
+
+
+def _plain(value: Any, where: str) -> Any:
+    if dataclasses.is_dataclass(value):
+        return {PART: type(value).__name__, **to_plain(value, f"{where}.")}
+    if isinstance(value, Mapping):
+        return {str(key): _plain(item, f"{where}.{key}") for key, item in value.items()}
+    if isinstance(value, list | tuple | range):
+        return [_plain(item, where) for item in value]
+    if hasattr(value, "tolist"):
+        return value.tolist()
+    if value is None or isinstance(value, tuple(_SCALARS)):
+        return NONE if value is None else value
+    raise InputError(
+        f"The option {where} is a {type(value).__name__}, which a configuration cannot hold. "
+        "Use numbers, text, lists and dictionaries."
+    )
+
+
+def from_plain(cls: type, settings: Mapping[str, Any], where: str = "") -> dict[str, Any]:
+    """The arguments of `cls` that `settings` stand for, each checked against its annotation."""
+    names = [field.name for field in dataclasses.fields(cls) if field.init]
+    try:
+        hints = typing.get_type_hints(cls)
+    except NameError:  # a user's class may name types that only its checker sees
+        hints = {}
+    settings = known_keys(settings, names, where.rstrip(".") or cls.__name__)
+    return {key: _typed(value, hints.get(key, Any), where + key) for key, value in settings.items()}
+
+
+def _typed(value: Any, hint: Any, where: str) -> Any:
+    origin, arguments = typing.get_origin(hint) or hint, typing.get_args(hint)
+    if origin in (typing.Union, types.UnionType):
+        for member in sorted(arguments, key=lambda member: _precedence(value, member)):
+            try:
+                return _typed(value, member, where)
+            except _Mismatch:
+                continue
+    elif origin is Literal:
+        if any(value == choice and type(value) is type(choice) for choice in arguments):
+            return value
+    elif origin is types.NoneType:
+        if value == NONE:
+            return None
+    elif origin in _SCALARS:
+        if type(value) is origin or (origin is float and type(value) is int and abs(value) < 1e300):
+            return origin(value)
+    elif origin in (tuple, list, range, collections.abc.Sequence):
+        if isinstance(value, list):
+            fixed = origin is tuple and arguments and arguments[-1] is not ...
+            hints = arguments if fixed else (arguments or (Any,))[:1] * len(value)
+            if len(hints) == len(value):
+                items = [_typed(item, kind, where) for item, kind in zip(value, hints)]
+                return items if origin is list else tuple(items)
+    elif origin in (dict, collections.abc.Mapping):
+        if isinstance(value, dict):
+            return _mapping(value, *(arguments or (str, Any)), where=where)
+    elif dataclasses.is_dataclass(origin):
+        if isinstance(value, dict):
+            return _part(value, typing.cast(type, origin), where)
+    else:
+        return value
+    choices = [c for h in (hint, *arguments) if typing.get_origin(h) is Literal for c in h.__args__]
+    if choices and isinstance(value, str):
+        raise _Mismatch(str(unknown(where, value, choices)))
+    raise _Mismatch(f"{where} is {quote(value)}, but must be {_wording(hint)}.")
+
+
+def _precedence(value: Any, member: Any) -> int:
+    """The order in which a union's members are tried: a table may be a part, or parts by name."""
+    if dataclasses.is_dataclass(member) and isinstance(value, dict):
+        fields = {field.name for field in dataclasses.fields(member)}
+        return 0 if PART in value or (value and set(value) <= fields) else 2
+    return 0 if member is type(value) else 1
+
+
+def _mapping(table: dict[str, Any], keys: Any, values: Any, *, where: str) -> dict[Any, Any]:
+    """TOML's keys are all text: those meant as years or ages become numbers again."""
+    numbered = int in (keys, *typing.get_args(keys))
+    found = {}
+    for key, value in table.items():
+        label = int(key) if numbered and key.isdecimal() and len(key) < 10 else key
+        found[_typed(label, keys, f"A key of {where}")] = _typed(value, values, f"{where}.{key}")
+    return found
+
+
+def _part(table: dict[str, Any], base: type, where: str) -> Any:
+    """One of the library's own subclasses of `base`. A file can name no other class."""
+    family = [base]
+    for cls in family:
+        family += [sub for sub in cls.__subclasses__() if sub.__module__.startswith("jaxassess.")]
+    parts = {cls.__name__: cls for cls in family if not inspect.isabstract(cls)}
+    settings = dict(table)
+    name = settings.pop(PART, next(iter(parts)) if len(parts) == 1 else base.__name__)
+    if not isinstance(name, str) or name not in parts:
+        raise unknown(f"{where}.{PART}", table.get(PART, ""), parts)
+    arguments = from_plain(parts[name], settings, f"{where}.")
+    try:
+        return parts[name](**arguments)
+    except TypeError as error:
+        raise InputError(f"{where} lacks a setting: {error}.") from error
+
+
+def _wording(hint: Any) -> str:
+    origin, arguments = typing.get_origin(hint) or hint, typing.get_args(hint)
+    if origin in (typing.Union, types.UnionType):
+        members = [member for member in arguments if member is not types.NoneType]
+        return ", or ".join(dict.fromkeys(map(_wording, members)))
+    if origin is Literal:
+        return " or ".join(map(repr, arguments))
+    if origin is tuple and arguments and arguments[-1] is not ...:
+        return f"a list of {len(arguments)} values"
+    if origin in (tuple, list, range, collections.abc.Sequence):
+        return "a list"
+    return _SCALARS.get(origin, "a table")
