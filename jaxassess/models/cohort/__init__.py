@@ -1,0 +1,1 @@
+"""Models that rebuild each cohort backwards from its catches."""

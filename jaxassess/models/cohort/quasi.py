@@ -1,0 +1,148 @@
+"""Sequential population analysis by quasi-likelihood (Cadigan 1998)."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+
+from jaxassess.data.arrays import Array, Series, StockData
+from jaxassess.engine.parameters import Parameter
+from jaxassess.errors import InputError, listing
+from jaxassess.likelihoods.distribution import Distribution
+from jaxassess.likelihoods.quasi import Quasi, admissible, deviance
+from jaxassess.likelihoods.restricted import Restricted
+from jaxassess.models.ages import for_series, require_series
+from jaxassess.models.cohort.catch import usable_cells
+from jaxassess.models.cohort.options import is_number, positive
+from jaxassess.models.cohort.starts import tuned_sketch
+from jaxassess.models.cohort.tuned import TunedCohortModel
+from jaxassess.models.model import Values
+
+
+class Concentrated(NamedTuple):
+    """One survey at its best catchabilities, for a given population (section 2.2.2)."""
+
+    q: Array
+    information: Array  # Σ N^(2−θ) over each catchability's cells
+    mean: Array
+    deviance: Array
+    df: Array  # n_s − n_p, or zero if the survey has no values
+
+    @property
+    def dispersion(self) -> Array:
+        return self.deviance / jnp.where(self.df > 0, self.df, 1.0)
+
+
+class QuasiLikelihood(TunedCohortModel):
+    """A VPA tuned to surveys with mean μ = qN(t) and variance φμ^θ, and no other assumption.
+
+    The objective is Λ/2, where Λ = Σ (n_s − n_p) log(deviance of survey s) is the paper's Eq. 6.
+    It is not a log-likelihood. Each q and φ is concentrated out and reported as derived.
+
+    Options, beyond those of `TunedCohortModel` and `CohortModel`:
+        theta: θ, for all surveys or by name. Below 2, an index of zero is fitted as it stands.
+        residual_df: n_s − n_p, by survey name. By default n_p counts the survivors, alphas,
+            changes in M and that survey's catchabilities, whether or not they are fixed.
+    """
+
+    theta: float | Mapping[str, float] = eqx.field(default=2.0, kw_only=True)
+    residual_df: Mapping[str, float] = eqx.field(default_factory=dict, kw_only=True)
+
+    criterion: ClassVar[str] = "quasi-likelihood"
+
+    def power(self, survey: Series) -> float:
+        """A survey's θ."""
+        return for_series(self.theta, survey.name, 2.0)
+
+    def parameters(self, data: StockData) -> dict[str, Parameter]:
+        return self.population_parameters(data, tuned_sketch(data))
+
+    def _used(self, survey: Series, data: StockData, xp: Any) -> Array:
+        return usable_cells(survey, data, xp) & admissible(survey.values, self.power(survey))
+
+    def count_catchabilities(self, survey: Series, data: StockData, xp: Any = np) -> Array:
+        """How many of a survey's catchabilities have data."""
+        return xp.sum(self.catchabilities(survey, data).totals(self._used(survey, data, xp)) > 0)
+
+    def degrees_of_freedom(self, survey: Series, p: Values, data: StockData, xp: Any = np) -> Array:
+        """n_s − n_p: the multiplier of a survey's log deviance; zero if it has no values."""
+        count = xp.sum(self._used(survey, data, xp))
+        spent = sum(map(np.size, p.values())) + self.count_catchabilities(survey, data, xp)
+        return xp.where(count > 0, self.residual_df.get(survey.name, count - spent), 0.0)
+
+    def concentrate(self, p: Values, data: StockData) -> dict[str, Concentrated]:
+        """Each survey's catchabilities, expected values and deviance, by name."""
+        abundances, surveys = self.abundances(p, data), {}
+        for survey in data.surveys:
+            groups, power = self.catchabilities(survey, data), self.power(survey)
+            used, abundance = self._used(survey, data, jnp), abundances[survey.name]
+            weight = used * abundance ** (1.0 - power)
+            information = groups.totals(weight * abundance)
+            total = groups.totals(weight * jnp.where(used, survey.values, 0.0))
+            # Where every index is zero so is q, and the cells fit exactly; 1 stands in for it.
+            q = jnp.where(total > 0, total, 1.0) / jnp.where(total > 0, information, 1.0)
+            mean = q[groups.index] * abundance
+            values = jnp.where(used & (total > 0)[groups.index], survey.values, jnp.nan)
+            df = self.degrees_of_freedom(survey, p, data, jnp)
+            misfit = jnp.where(df == 0, 1.0, jnp.sum(deviance(values, mean, power)))
+            surveys[survey.name] = Concentrated(q * (total > 0), information, mean, misfit, df)
+        return surveys
+
+    def negative_log_joint(self, p: Values, states: Values, data: StockData) -> Array:
+        return sum(s.df * jnp.log(s.deviance) for s in self.concentrate(p, data).values()) / 2
+
+    def observations(self, p: Values, states: Values, data: StockData) -> dict[str, Distribution]:
+        return {
+            survey.name: Restricted(
+                Quasi(best.mean, best.dispersion, self.power(survey)),
+                usable_cells(survey, data) & (best.q > 0)[self.catchabilities(survey, data).index],
+            )
+            for survey, best in zip(data.surveys, self.concentrate(p, data).values())
+        }
+
+    def _concentrated(self, p: Values, data: StockData) -> dict[str, tuple[Array, Array]]:
+        """Each q and φ, with its variance were the population known; NaN if it has no data."""
+        found = {}
+        for survey, best in zip(data.surveys, self.concentrate(p, data).values()):
+            q = jnp.where(best.information > 0, best.q, jnp.nan)
+            variance = best.dispersion * q ** self.power(survey) / best.information
+            for i, label in enumerate(self.catchabilities(survey, data).labels):
+                found[f"q.{survey.name}[{label}]"] = q[i], variance[i]
+            phi = jnp.where(best.df > 0, best.dispersion, jnp.nan)
+            found[f"phi.{survey.name}"] = phi, 2 * phi**2 / best.df
+        return found
+
+    def derived(self, p: Values, states: Values, data: StockData) -> Values:
+        estimates = {name: pair[0] for name, pair in self._concentrated(p, data).items()}
+        return super().derived(p, states, data) | estimates
+
+    def derived_variance(self, p: Values, states: Values, data: StockData) -> Values:
+        """The sampling variance of each q and φ, which the survivors' covariance leaves out."""
+        return {name: pair[1] for name, pair in self._concentrated(p, data).items()}
+
+    def positive_series(self, data: StockData) -> Sequence[Series]:
+        for theta in self.theta.values() if isinstance(self.theta, Mapping) else [self.theta]:
+            if not is_number(theta):
+                raise InputError(f"theta is {theta!r}. Give a number, such as 0, 1 or 2.")
+        # A stated policy is followed at any θ; the default drops only what cannot be fitted.
+        return [s for s in data.surveys if self.power(s) >= 2 or self.zeros != "omit"]
+
+    def check(self, data: StockData) -> list[str]:
+        if not isinstance(self.residual_df, Mapping):
+            raise InputError("residual_df should give a number for each survey name.")
+        for option in ("theta", "residual_df"):
+            require_series(getattr(self, option), [s.name for s in data.surveys], option)
+        for name, df in self.residual_df.items():
+            positive(df, f"residual_df of {name}")
+        notes = super().check(data)
+        p = {name: parameter.start for name, parameter in self.parameters(data).items()}
+        present = [survey for survey in data.surveys if self._used(survey, data, np).any()]
+        if short := [s.name for s in present if self.degrees_of_freedom(s, p, data) <= 0]:
+            raise InputError(
+                f"{listing(short)}: there are no more values than survivors and catchabilities, "
+                "so the dispersion has no degrees of freedom. Leave the survey out, tie its "
+                "catchabilities, or set residual_df for it."
+            )
+        return notes
