@@ -1,0 +1,128 @@
+"""A study's specification: everything that decides a replicate's result, apart from its number."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxassess.data.arrays import Array, StockData
+from jaxassess.engine.cache import compiled
+from jaxassess.errors import InputError, listing, require_choice
+from jaxassess.models.model import Values
+from jaxassess.studies.estimator import (
+    Draw,
+    Estimator,
+    named_estimators,
+    observed_series,
+    require_finite,
+    require_same_summary,
+)
+from jaxassess.studies.operating import OperatingModel, Simulator, whole_number
+from jaxassess.studies.quantities import (
+    Quantities,
+    final_years,
+    is_standard,
+    labels,
+    measure,
+    standard,
+)
+from jaxassess.studies.records import Columns
+
+PROBES = 3  # replicates on which the estimators are set up
+
+
+class Arm(NamedTuple):
+    """An estimator, and where its results come from and go."""
+
+    estimator: Estimator
+    picks: np.ndarray  # the elements of its `measure` that are reported, after its parameters
+    truths: np.ndarray  # the place of each result among the true values; −1 for none
+    columns: np.ndarray  # the place of each result in a record
+
+
+class Design:
+    """The operating model, the estimators and the quantities, checked against each other."""
+
+    def __init__(
+        self, operating: OperatingModel, estimators: Any, quantities: Any, start: str, seed: int
+    ) -> None:
+        require_choice("start", start, ("data", "truth"))
+        if not callable(quantities):
+            require_choice("quantities", quantities, ("final", "yearly"))
+        self.operating, self.start, self.seed = operating, start, whole_number("seed", seed, 0)
+        self.function: Quantities = quantities if callable(quantities) else standard
+        chosen = named_estimators(estimators, operating)
+        point = operating.model, operating.parameters, operating.states, operating.data
+        if not observed_series(*point):
+            raise InputError(
+                f"{operating.model.label} has no observation errors, so there is nothing to "
+                "simulate. Use it as an estimator, with another operating model."
+            )
+        true_names = labels(self.function, *point)
+        probes, truth = self._probes()
+        known = [name for name, value in zip(true_names, truth) if np.isfinite(value)]
+        wanted = set(final_years(known) if quantities == "final" else known)
+
+        built = [Estimator(*pair, operating, start, probes) for pair in chosen.values()]
+        reported = [self._reported(estimator, wanted) for estimator in built]
+        self.columns = Columns({name: scales for name, (_, scales) in zip(chosen, reported)})
+        position = {name: i for i, name in enumerate(operating.layout.names + true_names)}
+        self.arms = [
+            Arm(
+                estimator,
+                picks,
+                np.array([position.get(name, -1) for name in scales], dtype=int),
+                np.array([self.columns.position[name] for name in scales], dtype=int),
+            )
+            for estimator, (picks, scales) in zip(built, reported)
+        ]
+
+    def draw(self, index: int) -> tuple[Values, StockData, np.ndarray]:
+        """A replicate's true states, its data and its true quantities."""
+        numbers = np.asarray(self.seed), np.asarray(index)
+        return jax.device_get(_draw(self.operating.simulator, self.function, *numbers))
+
+    def _probes(self) -> tuple[list[Draw], np.ndarray]:
+        """The first few replicates whose data are finite, and the truth of the first."""
+        found, refusal = [], ""
+        for index in range(5 * PROBES):
+            states, data, truth = self.draw(index)
+            try:
+                require_finite(data, self.operating.data)
+                found.append((states, data, truth))
+            except InputError as error:
+                refusal = str(error)
+            if len(found) == PROBES:
+                return [(states, data) for states, data, _ in found], found[0][2]
+        raise InputError(refusal)
+
+    def _reported(self, estimator: Estimator, wanted: set[str]) -> tuple[np.ndarray, dict]:
+        """The elements of `measure` to keep, and the scale of everything reported, by name."""
+        problem, layout = estimator.problem, estimator.problem.layout
+        built_in = self.function is standard
+        if built_in:
+            require_same_summary(estimator)
+        p = layout.split(np.ones(layout.size))
+        names = labels(self.function, estimator.model, p, problem.states, problem.data)
+        scales = {layout.names[i]: layout.transforms[i] for i in estimator.free}
+        if clash := [name for name in names if name in layout.names]:
+            raise InputError(f"{listing(clash)} is a parameter. Give the quantity another name.")
+        picks = []
+        for i, name in enumerate(names):
+            series = built_in and is_standard(name)
+            if name in wanted or not series:
+                picks.append(i)
+                scales[name] = "log" if series else "identity"
+        return np.array(picks, dtype=int), scales
+
+
+def draw(
+    simulator: Simulator, function: Quantities, seed: Array, index: Array
+) -> tuple[Values, StockData, Array]:
+    """`Design.draw`, traceable."""
+    states, data = simulator(seed, index)
+    # The truth is what generated the observations, so it never depends on them.
+    return states, data, measure(function, simulator.model, simulator.p, states, simulator.data)
+
+
+_draw = compiled(draw)

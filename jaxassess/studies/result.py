@@ -1,0 +1,127 @@
+"""The result of a study, as tables."""
+
+import abc
+import html
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from jaxassess.files import csv_text, write_atomically
+from jaxassess.studies.records import Columns
+from jaxassess.studies.summary import performance, tail
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_SHOWN = ["truth", "bias", "bias_mcse", "relative_bias", "cv", "se_ratio", "coverage", "at_bound"]
+_CSV_ROWS = 500  # formatted at a time, which bounds the memory that pandas takes
+
+
+class Shown(abc.ABC):
+    """Prints as a title, a table and notes, in a terminal and in a notebook."""
+
+    _title: str
+    notes: list[str]
+
+    @abc.abstractmethod
+    def _shown(self) -> "pd.DataFrame": ...
+
+    def __repr__(self) -> str:
+        table = self._shown().to_string(float_format="{:.4g}".format, na_rep="", max_rows=100)
+        return "\n".join([self._title, table, *self.notes])
+
+    def _repr_html_(self) -> str:
+        table = self._shown().to_html(float_format="{:.4g}".format, na_rep="", max_rows=100)
+        title, *notes = (f"<p>{html.escape(text)}</p>" for text in [self._title, *self.notes])
+        return "".join([title, table, *notes])
+
+
+class Study(Shown):
+    """Every replicate's estimates beside the truth. `notes` says what to bear in mind."""
+
+    def __init__(self, title: str, columns: Columns, records: np.ndarray, notes: list[str]) -> None:
+        self._title, self._columns, self._records = title, columns, records
+        converged, total = records["converged"].sum(axis=0), len(records)
+        self.notes = [
+            f"{name}: {total - count} of {total} replicates failed, and are left out of the summary."
+            for name, count in zip(columns.scales, converged)
+            if count < total
+        ] + notes
+
+    @property
+    def replicates(self) -> "pd.DataFrame":
+        """A row per replicate and estimator, with `q`, `q_se` and `q_truth` for each quantity."""
+        return self._wide(self._records)
+
+    @property
+    def estimates(self) -> "pd.DataFrame":
+        """The same in long form: a row per estimator, replicate and quantity."""
+        import pandas as pd
+
+        frames = []
+        for records, (estimator, names) in zip(self._records.T, self._columns.scales.items()):
+            own = [self._columns.position[name] for name in names]
+            columns = {
+                "estimator": estimator,
+                "replicate": np.repeat(records["replicate"], len(own)),
+                "quantity": list(names) * len(records),
+                "converged": np.repeat(records["converged"], len(own)),
+            }
+            for field in ("truth", "estimate", "se", "at_bound"):
+                columns[field] = records[field][:, own].ravel()
+            frames.append(pd.DataFrame(columns))
+        return pd.concat(frames, ignore_index=True)
+
+    def summary(self, level: float = 0.95) -> "pd.DataFrame":
+        """Bias, precision and coverage at `level`, by estimator and quantity.
+
+        Replicates that failed count only in `failed`; those at a bound count throughout, except
+        that the parameter at the bound has no standard error and so no interval. A column that
+        ends in `_mcse` is the Monte Carlo standard error of the one before it.
+        """
+        import pandas as pd
+
+        tail(level)
+        rows = {}
+        for records, (estimator, scales) in zip(self._records.T, self._columns.scales.items()):
+            for name, scale in scales.items():
+                own = self._columns.position[name]
+                truth, estimate, se, at_bound = (
+                    records[field][:, own] for field in ("truth", "estimate", "se", "at_bound")
+                )
+                rows[estimator, name] = performance(
+                    truth, estimate, se, at_bound, records["converged"], scale, level
+                )
+        index = pd.MultiIndex.from_tuples(rows, names=["estimator", "quantity"])
+        return pd.DataFrame(list(rows.values()), index)
+
+    def write(self, folder: str | Path) -> None:
+        """Write `replicates.csv` and `summary.csv` into `folder`."""
+        header = csv_text(self._wide(self._records[:0]))
+        blocks = (
+            csv_text(self._wide(self._records[first : first + _CSV_ROWS])).removeprefix(header)
+            for first in range(0, len(self._records), _CSV_ROWS)
+        )
+        write_atomically(Path(folder) / "replicates.csv", "".join([header, *blocks]))
+        write_atomically(Path(folder) / "summary.csv", csv_text(self.summary(), index=True))
+
+    def _wide(self, block: np.ndarray) -> "pd.DataFrame":
+        import pandas as pd
+
+        records, names = block.ravel(), np.array(self._columns.names, dtype=object)
+        head = {
+            "estimator": list(self._columns.scales) * len(block),
+            "replicate": records["replicate"],
+            "converged": records["converged"],
+            "message": [text.decode(errors="ignore") for text in records["message"]],
+            "objective": records["objective"],
+            "at_boundary": ["; ".join(names[flags]) for flags in records["at_bound"]],
+        }
+        values = np.stack([records[field] for field in ("estimate", "se", "truth")], axis=2)
+        labels = [name + suffix for name in names for suffix in ("", "_se", "_truth")]
+        body = pd.DataFrame(values.reshape(len(records), len(labels)), columns=labels)
+        return pd.concat([pd.DataFrame(head), body], axis=1)
+
+    def _shown(self) -> "pd.DataFrame":
+        return self.summary()[_SHOWN]
