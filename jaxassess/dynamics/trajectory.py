@@ -1,7 +1,11 @@
 """A population through time, and what can be seen of it."""
 
+from typing import Any
+
 import equinox as eqx
+import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxassess.data.arrays import Array, Series, StockData
 
@@ -31,33 +35,40 @@ class Trajectory(eqx.Module):
 
     def numbers_at(self, timing: Array) -> Array:
         """Numbers alive when the share `timing` (`[year]`) of each year has gone."""
-        return self.numbers * jnp.exp(-timing[:, None] * self.total_mortality)
+        return self.numbers * backend(self, timing).exp(-timing[:, None] * self.total_mortality)
 
     def ssb(self, data: StockData) -> Array:
         """Spawning biomass `[year]`, in numbers times stock weight; NaN without that biology."""
+        xp = backend(self, data)
         if data.stock_weight is None or data.maturity is None:
-            return jnp.full(len(data.years), jnp.nan)
+            return xp.full(len(data.years), xp.nan)
         # F may be unknown in a year with no catch, which matters only if some precedes spawning.
-        fishing = jnp.where(data.f_before_spawning > 0, self.fishing_mortality, 0.0)
+        fishing = xp.where(data.f_before_spawning > 0, self.fishing_mortality, 0.0)
         dead = fishing * data.f_before_spawning + self.natural_mortality * data.m_before_spawning
         mature = data.maturity * data.stock_weight
-        return jnp.sum(jnp.where(mature > 0, self.numbers, 0.0) * jnp.exp(-dead) * mature, axis=1)
+        return xp.sum(xp.where(mature > 0, self.numbers, 0.0) * xp.exp(-dead) * mature, axis=1)
 
     def surveyed(self, survey: Series, data: StockData) -> Array:
         """What a survey follows, before catchability, in the shape of its values."""
         if survey.kind == "ssb":
             return self.ssb(data)[:, None]
-        alive = self.numbers_at(survey.timing)
+        xp, alive = backend(self, survey, data), self.numbers_at(survey.timing)
         if survey.kind == "biomass":
-            return jnp.sum(alive * data.stock_weight, axis=1, keepdims=True)
+            return xp.sum(alive * data.stock_weight, axis=1, keepdims=True)
         columns = data.columns(survey.ages)
         if not survey.plus_group:
             return alive[:, columns]
-        oldest = jnp.sum(alive[:, columns.stop - 1 :], axis=1, keepdims=True)
-        return jnp.concatenate([alive[:, columns.start : columns.stop - 1], oldest], axis=1)
+        oldest = xp.sum(alive[:, columns.stop - 1 :], axis=1, keepdims=True)
+        return xp.concatenate([alive[:, columns.start : columns.stop - 1], oldest], axis=1)
 
 
 def mean_survival(mortality: Array) -> Array:
     """(1 − e^−Z)/Z: the share alive, averaged over the year. It is 1 at Z = 0."""
-    safe = jnp.where(mortality == 0, 1.0, mortality)
-    return jnp.where(mortality == 0, 1.0, -jnp.expm1(-safe) / safe)
+    xp = backend(mortality)
+    safe = xp.where(mortality == 0, 1.0, mortality)
+    return xp.where(mortality == 0, 1.0, -xp.expm1(-safe) / safe)
+
+
+def backend(*values: Any) -> Any:
+    """`jax.numpy` if any value holds a JAX array; else NumPy, which has nothing to compile."""
+    return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(values)) else np

@@ -88,6 +88,25 @@ class CorrelatedLogNormal(_JointLogNormal):
         return -0.5 * jnp.sum(whitened**2) - log_scale - HALF_LOG_2PI * jnp.sum(used)
 
 
+class MarkovLogNormal(CorrelatedLogNormal):
+    """Correlated errors whose `correlation` is the product of those between neighbouring ages.
+
+    Each error then depends only on the nearest younger one that was observed, so the density
+    needs no factorisation.
+    """
+
+    def log_density(self, values: Array) -> Array:
+        residuals, used = self.log_residuals(values)
+        scaled = residuals / self.sd
+        rank = jnp.cumsum(used, axis=1)
+        follows = used[:, :, None] & used[:, None, :] & (rank[:, :, None] == rank[:, None, :] + 1)
+        weights = jnp.where(follows, self.correlation, 0.0)
+        innovations = scaled - jnp.sum(weights * scaled[:, None, :], axis=2)
+        variance = 1 - jnp.sum(weights, axis=2) ** 2
+        constant = jnp.sum(used * (jnp.log(self.sd) + HALF_LOG_2PI) + 0.5 * jnp.log(variance))
+        return -0.5 * jnp.sum(innovations**2 * (1 / variance)) - constant
+
+
 class YearEffectLogNormal(_JointLogNormal):
     """Independent errors plus a year effect of variance `year_variance`, integrated out.
 

@@ -1,7 +1,7 @@
 """Options that tie ages together, written as people say them."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -9,7 +9,7 @@ import numpy as np
 from jaxassess.errors import InputError, spans, unknown
 
 # "each", "all", or a list of groups such as [1, "2-4", "5+"] or ["1,3"].
-AgeGroups = str | Sequence[int | str]
+AgeGroups = int | str | Sequence[int | str]
 T = TypeVar("T")
 
 
@@ -19,40 +19,68 @@ class Grouping(NamedTuple):
     index: np.ndarray
     labels: tuple[str, ...]
 
+    @classmethod
+    def of(cls, members: Sequence[Sequence[int]], ages: Sequence[int]) -> "Grouping":
+        """From each group's ages, in the order given."""
+        position = {age: number for number, group in enumerate(members) for age in group}
+        index = np.array([position.get(age, -1) for age in ages], dtype=int)
+        return cls(index, tuple(map(age_label, members)))
 
-def ages_in(group: int | str, ages: Sequence[int], option: str) -> list[int]:
-    """The ages that 3, "2-4", "7+" or "1,3" stands for, which must all be among `ages`."""
+    def members(self, ages: Sequence[int]) -> list[list[int]]:
+        """Each group's ages."""
+        return [
+            [age for age, own in zip(ages, self.index) if own == number]
+            for number in range(len(self.labels))
+        ]
+
+    @property
+    def incidence(self) -> np.ndarray:
+        """`[group, age]`: whether the age is in the group."""
+        return self.index == np.arange(len(self.labels))[:, None]
+
+
+def age_label(ages: Iterable[int]) -> str:
+    """Ages as `ages_in` reads them: '1,3-5'."""
+    return spans(ages).replace(" ", "")
+
+
+def ages_in(group: int | str, ages: Sequence[int], option: str, what: str = "ages") -> list[int]:
+    """The ages (or years) that 3, "2-4", "7+" or "1,3" stands for, all of them among `ages`."""
     found: list[int] = []
     for part in str(group).split(","):
-        match = re.fullmatch(r"\s*(\d{1,4})\s*(?:(\+)|-\s*(\d{1,4}))?\s*", part)
+        match = re.fullmatch(r"\s*(\d{1,4})\s*(?:(\+)|[-–]\s*(\d{1,4}))?\s*", part)
         if not match:
-            raise InputError(f"{option}: cannot read {group!r}. Write ages like 3, '2-4' or '7+'.")
+            examples = "3, '2-4' or '7+'" if what == "ages" else "1993 or '1993-1995'"
+            raise InputError(f"{option}: cannot read {group!r}. Write {what} like {examples}.")
         first = int(match[1])
         last = max(ages, default=first) if match[2] else int(match[3] or first)
         if first not in ages or last not in ages or last < first:
             raise InputError(
-                f"{option}: {group!r} is not within ages {spans(ages)}. Name only those ages."
+                f"{option}: {group!r} is not within {what} {spans(ages)}. Name only those {what}."
             )
         found += [age for age in ages if first <= age <= last]
     return found
+
+
+def named_groups(groups: AgeGroups, ages: Sequence[int], option: str) -> list[list[int]]:
+    """The ages of each group that `groups` names, in the order written."""
+    if isinstance(groups, str | Mapping) or not isinstance(groups, Iterable):
+        groups = {"each": list(ages), "all": [f"{min(ages)}+"]}.get(str(groups), [groups])
+    members = [ages_in(group, ages, option) for group in groups]
+    named = [age for group in members for age in group]
+    if repeated := {age for age in named if named.count(age) > 1}:
+        raise InputError(f"{option}: age {spans(repeated)} is named twice. Put it in one group.")
+    return members
 
 
 def group_ages(
     groups: AgeGroups, ages: Sequence[int], option: str, *, others: bool = True
 ) -> Grouping:
     """Resolve `groups` over `ages`. Ages not named stand alone, or with `others=False` get −1."""
-    if isinstance(groups, str | int):
-        groups = {"each": list(ages), "all": [f"{min(ages)}+"]}.get(str(groups), [groups])
-    members = [ages_in(group, ages, option) for group in groups]
-    named = [age for group in members for age in group]
-    if repeated := {age for age in named if named.count(age) > 1}:
-        raise InputError(f"{option}: age {spans(repeated)} is named twice. Put it in one group.")
+    members = named_groups(groups, ages, option)
     if others:
-        members += [[age] for age in ages if age not in named]
-    members.sort(key=min)
-    position = {age: number for number, group in enumerate(members) for age in group}
-    index = np.array([position.get(age, -1) for age in ages])
-    return Grouping(index, tuple(spans(group).replace(" ", "") for group in members))
+        members += [[age] for age in ages if not any(age in group for group in members)]
+    return Grouping.of(sorted(members, key=min), ages)
 
 
 def for_series(option: T | Mapping[str, T], name: str, default: T) -> T:

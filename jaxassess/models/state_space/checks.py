@@ -1,0 +1,97 @@
+"""What stops a state-space fit, and what its user should be told."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from jaxassess.data.arrays import StockData
+from jaxassess.engine.parameters import Layout
+from jaxassess.errors import InputError, listing, spans
+from jaxassess.models.ages import for_series, group_ages
+from jaxassess.models.state_space import design
+from jaxassess.models.state_space.options import Options, part
+from jaxassess.models.state_space.recruitment import RECRUITMENT
+
+
+def check(options: Options, data: StockData) -> list[str]:
+    """Raise `InputError` if the model cannot be fitted; else return notes."""
+    if len(data.years) < 3 or len(data.ages) < 2:
+        raise InputError(
+            f"The state-space model needs 3 years and 2 ages, and the stock has {len(data.years)} "
+            f"and {len(data.ages)}. Add data."
+        )
+    _require_biology(options, data)
+    _require_ar_for_gaps(options, data)
+    return _fishing_notes(options, data) + _data_notes(options, data)
+
+
+def _require_biology(options: Options, data: StockData) -> None:
+    needs = [(f"The index {s.name}", s.kind) for s in data.surveys if s.kind != "numbers"]
+    if part(options.recruitment, RECRUITMENT).uses_ssb:
+        needs.append(("Recruitment from a stock-recruit curve", "ssb"))
+    for user, kind in needs:
+        names = ["stock_weight", "maturity"][: 1 + (kind == "ssb")]
+        if absent := [name for name in names if getattr(data, name) is None]:
+            raise InputError(f"{user} needs {' and '.join(absent)}. Add that to the stock.")
+        weight = np.prod([getattr(data, name) for name in names], axis=0)
+        if (empty := ~(weight.sum(axis=1) > 0)).any():
+            raise InputError(
+                f"{user} needs a biomass above zero, but {' times '.join(names)} is zero at every "
+                f"age in {spans(np.array(data.years)[empty])}. Correct those years."
+            )
+
+
+def _require_ar_for_gaps(options: Options, data: StockData) -> None:
+    ar = [s.name for s in data.series if for_series(options.errors, s.name, "") == "ar"]
+    if isinstance(options.error_gaps, Mapping):
+        if others := [name for name in options.error_gaps if name not in ar]:
+            raise InputError(
+                f"error_gaps names {listing(others)}, whose errors are not 'ar'. Set errors to "
+                "'ar' there, or remove the gaps."
+            )
+    elif options.error_gaps is not None and not ar:
+        raise InputError("error_gaps needs errors = 'ar' for some series. Set that, or remove it.")
+
+
+def _fishing_notes(options: Options, data: StockData) -> list[str]:
+    fleets, fbar = design.fleet_designs(options, data), options.fbar_range(data)
+    if all((fleet.states.index[data.columns(fbar)] < 0).all() for fleet in fleets):
+        raise InputError(f"Fbar covers only unfished ages, {spans(fbar)}. Change fbar_ages.")
+    notes = []
+    for fleet, series in zip(fleets, data.fleets):
+        states = fleet.states.members(data.ages)
+        if states != sorted(states):
+            order = "; ".join(fleet.states.labels)
+            notes.append(f"{fleet.name}: the F states stand in the order written: {order}.")
+        sd = group_ages(for_series(options.f_sd, fleet.name, "all"), data.ages, "f_sd")
+        for label, members in zip(fleet.states.labels, fleet.states.incidence):
+            if len(set(sd.index[members])) > 1:
+                notes.append(f"{fleet.name}: the F state {label} takes its youngest age's f_sd.")
+        caught = (series.values > 0).any(axis=1)
+        if not caught[:-1].all():
+            notes.append(
+                f"{fleet.name}: no catch in {spans(np.array(data.years)[~caught])}. F there is "
+                "estimated from the other years and data; it is not taken as zero."
+            )
+    return notes
+
+
+def _data_notes(options: Options, data: StockData) -> list[str]:
+    notes = []
+    if not any((survey.values > 0).any() for survey in data.surveys):
+        notes.append("There is no survey, so recent years rest on the random walk in F alone.")
+    for series in data.series:
+        choice = for_series(options.errors, series.name, "independent")
+        if len(series.ages) < 2 and isinstance(choice, str) and choice != "independent":
+            notes.append(f"{series.name} has one value a year, so its errors are independent.")
+    if unseen := data.unseen:  # type: ignore[attr-defined]
+        notes.append(
+            f"The cohorts aged {spans(unseen)} in {data.years.start} are never observed. In place "
+            "of a flat prior, each starts around the survivors of the age below, with log sd 1."
+        )
+    parameters = options.parameters(data)
+    layout = Layout(parameters)
+    if (idle := layout.join({name: p.fixed for name, p in parameters.items()}) > 0).any():
+        names = listing(np.array(layout.names)[idle], 20)
+        notes.append(f"Fixed, because no observation bears on them: {names}.")
+    return notes
