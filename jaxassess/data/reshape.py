@@ -6,7 +6,7 @@ from numbers import Integral
 import numpy as np
 
 from jaxassess.data.stock import Fleet, Stock, Survey
-from jaxassess.data.table import Table, name_ages
+from jaxassess.data.table import Table, age_range, name_ages
 from jaxassess.data.validate import BIOLOGY
 from jaxassess.errors import InputError, spans
 
@@ -16,7 +16,21 @@ def overlap(one: range, other: range) -> range:
     return range(max(one.start, other.start), min(one.stop, other.stop))
 
 
-def truncate(stock: Stock, first: int | None, last: int | None) -> Stock:
+def keep_ages(stock: Stock, ages: tuple[int, int]) -> Stock:
+    """See `Stock.truncate`. Surveys and biology are cut to the catch's ages when aligned."""
+    pair = isinstance(ages, tuple | list) and len(ages) == 2
+    if not pair or not all(isinstance(a, Integral) and a in stock.ages for a in ages):
+        raise InputError(f"Cannot keep ages {ages!r}. Give two ages from {spans(stock.ages)}.")
+    kept = age_range(*ages, "ages")
+    if stock.plus_group and kept.stop < stock.ages.stop:
+        stock = with_plus_group(stock, kept[-1])
+    dropped = [age for age in stock.ages if age not in kept]
+    notes = [f"The catch at {name_ages(dropped)} is left out."] * bool(dropped)
+    fleets = [Fleet(f.name, f.catch.over(f.catch.years, kept), f.weight) for f in stock.fleets]
+    return stock.replace(fleets=fleets, notes=(*stock.notes, *notes))
+
+
+def keep_years(stock: Stock, first: int | None, last: int | None) -> Stock:
     """See `Stock.truncate`."""
     first = stock.years[0] if first is None else first
     last = stock.years[-1] if last is None else last

@@ -165,11 +165,21 @@ class Stock:
             require_choice("field of a stock", name, [f.name for f in dataclasses.fields(self)])
         return dataclasses.replace(self, **fields)
 
-    def truncate(self, first: int | None = None, last: int | None = None) -> "Stock":
-        """The stock with only the observations from year `first` to year `last`, inclusive."""
-        from jaxassess.data.reshape import truncate
+    def truncate(
+        self,
+        first: int | None = None,
+        last: int | None = None,
+        *,
+        ages: tuple[int, int] | None = None,
+    ) -> "Stock":
+        """The stock with only the observations from year `first` to year `last`, inclusive.
 
-        return truncate(self, first, last)
+        `ages` is the youngest and oldest age to keep. Older fish are left out, or join the plus
+        group if the stock has one.
+        """
+        from jaxassess.data.reshape import keep_ages, keep_years
+
+        return keep_years(self if ages is None else keep_ages(self, ages), first, last)
 
     def with_plus_group(self, age: int) -> "Stock":
         """The stock with `age` and all older ages as one group.

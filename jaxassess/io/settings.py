@@ -9,7 +9,7 @@ from typing import Any
 from jaxassess.errors import InputError, unknown
 from jaxassess.io.text import quote, read_text
 
-_TYPOGRAPHY = str.maketrans("\u201c\u201d\u201e\u2018\u2019\u00a0\u2212", "\"\"\"'' -")
+_TYPOGRAPHY = str.maketrans("\u201c\u201d\u201e\u2018\u2019\u00a0\u2212", '"""\'\' -')
 _HINTS = {
     r'".*\\': "Write a path with / or in single quotes.",
     r"=\s*\d+,\d": "Write numbers with a decimal point.",

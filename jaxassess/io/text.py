@@ -9,6 +9,8 @@ from jaxassess.errors import InputError, unknown
 MAX_FILE_BYTES = 10_000_000
 MAX_LINES = 500_000
 MAX_LINE_LENGTH = 100_000
+MAX_CELLS = 1_000_000
+MAX_SERIES = 200
 
 # UTF-32 first: its little-endian mark begins with UTF-16's.
 _MARKS = {
@@ -71,7 +73,10 @@ def read_text(path: Path) -> str:
 
 def read_lines(path: Path) -> list[tuple[int, str]]:
     """The lines of a text file, numbered from 1."""
-    lines = list(enumerate(read_text(path).split("\n"), start=1))
+    text = read_text(path)
+    if sum(map(text.count, ",;\t|")) > MAX_CELLS or len(text.split(None, MAX_CELLS)) > MAX_CELLS:
+        raise InputError(f"{path} has more values than the limit of {MAX_CELLS}. Check the file.")
+    lines = list(enumerate(text.split("\n"), start=1))
     for number, line in lines:
         if len(line) > MAX_LINE_LENGTH:
             raise InputError(

@@ -1,0 +1,1 @@
+"""ASAP3 data files: values in a fixed order, under comments whose wording varies."""

@@ -1,0 +1,219 @@
+"""Which file of a Lowestoft set holds what: from an index, from names, and from type codes."""
+
+import itertools
+import json
+from collections.abc import Collection
+from dataclasses import dataclass
+from pathlib import Path
+
+from jaxassess.errors import InputError, listing
+from jaxassess.io.lowestoft.lines import content_lines, kind_of
+from jaxassess.io.roles import CODES, EXACT, INSIDE, role_by_name
+from jaxassess.io.text import locate, read_bytes, read_lines
+
+MAX_FILES = 2000
+# What an index lists, in order.
+SLOTS = (
+    "tonnes",
+    "catch",
+    "catch_weight",
+    "stock_weight",
+    "natural_mortality",
+    "maturity",
+    "f_before_spawning",
+    "m_before_spawning",
+)
+ROLES = (*SLOTS[1:], "tuning")
+# With no discards, landings stand in for the catch.
+STAND_INS = {"landings in numbers": "catch", "landing weights": "catch_weight"}
+TOTAL_CATCH = {25: "catch", 26: "catch_weight"}  # type codes of landings plus discards
+_PLAIN_SUFFIXES = ("", ".dat", ".txt")
+
+
+@dataclass(frozen=True)
+class File:
+    """A file, its `kind` by content, its type code, and the role and strength of its name."""
+
+    path: Path
+    kind: str | None
+    code: int | None
+    role: str | None
+    strength: int
+
+
+def inspect(path: Path) -> File:
+    """What can be told about a file without trusting it."""
+    try:
+        lines = content_lines(path)
+    except InputError:
+        lines = []
+    kind = kind_of(lines)
+    codes = lines[0].integers(2) if kind == "table" else None
+    code = codes[1] if codes else None
+    role, strength = role_by_name(path.stem, code)
+    if role is None and path.suffix.lower() not in _PLAIN_SUFFIXES:
+        role, strength = role_by_name(path.suffix, code)  # COD.CN, COD.SW
+    if kind == "tuning" and role != "tuning":
+        role, strength = "tuning", 0
+    return File(path, kind, code, role, strength)
+
+
+def inspect_folder(folder: Path) -> list[File]:
+    """Every visible file in `folder`."""
+    paths = list(itertools.islice(folder.iterdir(), MAX_FILES + 1))
+    if len(paths) > MAX_FILES:
+        raise InputError(f"{folder} has more files than the limit of {MAX_FILES}. Name one file.")
+    visible = [p for p in paths if p.name[0] not in ".~" and not p.name.endswith(("~", ".bak"))]
+    return [inspect(path) for path in sorted(visible) if path.is_file()]
+
+
+def choice(*settings: tuple[str, object]) -> str:
+    """The lines of a stock.toml that settle a choice."""
+    return "\n".join(f"{key} = {json.dumps(value, ensure_ascii=False)}" for key, value in settings)
+
+
+def choose_index(files: list[File], notes: list[str]) -> Path | None:
+    """The folder's index: the one called 'index', or else the one that lists the total catch."""
+    indices = [file.path for file in files if file.kind == "index"]
+    if len(indices) < 2:
+        return indices[0] if indices else None
+    plain = [path for path in indices if path.stem.lower() == "index"]
+    total = [p for p in indices if any(f and f.code == 25 for f in _listed(p, []))]
+    best = plain or total or indices
+    others = [path.name for path in indices if path != best[0]]
+    if len(best) > 1:
+        raise InputError(
+            f"{best[0].parent} has several index files: {listing(p.name for p in indices)}. Name "
+            f"one instead of the folder, or put a stock.toml in the folder:\n"
+            f"{choice(('source', best[0].name))}"
+        )
+    notes.append(
+        f"The index {best[0].name} is used{'' if plain else ', as it lists the total catch'}, not "
+        f"{listing(others)}. To choose, name that file, or write "
+        f"{choice(('source', others[0]))} in a stock.toml."
+    )
+    return best[0]
+
+
+def _listed(index: Path, absent: list[str]) -> list[File | None]:
+    """The files of an index by position; None for a blank slot or an absent file."""
+    lines = content_lines(index)
+    if len(lines) < 2:
+        raise InputError(f"{index} lists no files. Give their names, one to a line.")
+    names = [text.strip(" \t\"',;") for _, text in read_lines(index)[lines[0].number :]]
+    if not any(names[0::2]):  # double spaced
+        names = names[1::2]
+    files: list[File | None] = []
+    for name in names[:100]:
+        path = locate(index.parent, name)
+        if name and not path.is_file():  # perhaps a path on the author's computer
+            path = locate(index.parent, name.replace("\\", "/").split("/")[-1])
+        files.append(inspect(path) if path.is_file() else None)
+        if files[-1] is None and name.strip("*-"):
+            absent.append(name)
+    return files
+
+
+def assign(
+    files: list[File], index: Path | None, given: Collection[str], notes: list[str]
+) -> dict[str, Path]:
+    """The file for each role, but for the roles already `given` in stock.toml."""
+    found = _by_index(index, given, notes) if index else {}
+    source = ("source", index.name if index else ".")
+    for role in (role for role in ROLES if role not in given):
+        candidates = _candidates(files, role)
+        if role not in found and candidates:
+            found[role] = _best(candidates, role, source)
+            if index:
+                notes.append(f"{index.name} lists no {role}: {found[role].path.name} is used.")
+        if others := [f.path.name for f in candidates if not _same(f, found[role])]:
+            notes.append(
+                f"The {role} is {found[role].path.name}, not {listing(others)}. To choose, write "
+                f"{choice(source)} and {choice((role, others[0]))} in a stock.toml."
+            )
+    return {role: file.path for role, file in found.items() if role not in given}
+
+
+def _candidates(files: list[File], role: str) -> list[File]:
+    named = [file for file in files if file.role == role and file.kind != "index"]
+    sound = [file for file in named if file.kind == ("tuning" if role == "tuning" else "table")]
+    # A damaged file that is plainly named must be refused by its reader, not passed over.
+    plain = [f for f in named if f.kind is None and f.path.suffix.lower() in _PLAIN_SUFFIXES]
+    exact = [file for file in plain if file.strength == EXACT]
+    return sound + exact or [file for file in plain if file.strength > INSIDE]
+
+
+def _same(one: File, other: File) -> bool:
+    return one.path == other.path or read_bytes(one.path) == read_bytes(other.path)
+
+
+def _best(candidates: list[File], role: str, source: tuple[str, str]) -> File:
+    best = [file for file in candidates if file.strength == EXACT] or candidates
+    if not all(_same(file, best[0]) for file in best):
+        raise _ambiguous(best, role, source)
+    return best[0]
+
+
+def _ambiguous(files: list[File], role: str, source: tuple[str, str]) -> InputError:
+    return InputError(
+        f"{files[0].path.parent}: the {role} could be {' or '.join(f.path.name for f in files)}. "
+        f"Choose with a stock.toml in that folder:\n{choice(source, (role, files[0].path.name))}"
+    )
+
+
+def _by_index(index: Path, given: Collection[str], notes: list[str]) -> dict[str, File]:
+    """Roles by position, except where a file's own name or code shows that it is misplaced."""
+    absent: list[str] = []
+    listed = list(itertools.zip_longest(SLOTS, _listed(index, absent)))
+    if absent:
+        notes.append(f"{index.name} names {listing(absent)}, which cannot be found.")
+    source = ("source", index.name)
+    claims = [(slot, file, _claim(file, slot)) for slot, file in listed if file]
+    found = {slot: file for slot, file, claim in claims if slot and claim == slot}
+    settled = set(found) | set(given)
+    misplaced = []
+    for slot, file, claim in claims:
+        if claim in ROLES and claim not in settled and (slot or file.role == claim):
+            if claim in found and not _same(file, found[claim]):
+                raise _ambiguous([found[claim], file], claim, source)
+            found[claim] = file
+            if slot:
+                misplaced.append(f"{file.path.name} as the {claim}, not the {slot}")
+    if misplaced:
+        notes.append(
+            f"Positions in {index.name} disagree with the files' names or codes, which are "
+            f"followed: {'; '.join(misplaced)}. To choose, write {choice(source)} and lines such "
+            'as maturity = "FILE" in a stock.toml.'
+        )
+    for slot, file, claim in claims:
+        moved = claim not in settled and claim in found
+        foreign = claim in ("results", "discards", "tuning")
+        if slot in ROLES and slot not in found and slot not in given and not (moved or foreign):
+            if claim and not {slot, claim} <= {"catch_weight", "stock_weight", *SLOTS[-2:]}:
+                if file.role == claim and file.strength >= INSIDE:
+                    continue  # maturity, say, is never natural mortality
+            found[slot] = file
+            if claim:
+                notes.append(f"{file.path.name} is used as the {slot}, as {index.name} says.")
+    for slot, file, _ in claims:
+        role = TOTAL_CATCH.get(file.code or 0)
+        if slot is None and role in found and role not in given and found[role].code != file.code:
+            notes.append(
+                f"The {role} is {file.path.name}, coded as the total catch, not the landings in "
+                f"{found[role].path.name}. To choose, write {choice(source)} and "
+                f"{choice((role, found[role].path.name))} in a stock.toml."
+            )
+            found[role] = file
+    return {role: file for role, file in found.items() if role in ROLES}
+
+
+def _claim(file: File, slot: str | None) -> str | None:
+    """The role that a file claims by its name or else its code, given where the index has it."""
+    coded = CODES.get(file.code or 0)
+    if file.kind == "tuning":
+        return "tuning"
+    if STAND_INS.get(file.role or "", file.role) == slot and slot:
+        return slot
+    if coded == slot and file.strength != EXACT:
+        return slot
+    return file.role or coded
