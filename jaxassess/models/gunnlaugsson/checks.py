@@ -1,11 +1,9 @@
 """What a stock must have for Gunnlaugsson's model, and what the model assumes about it."""
 
-import dataclasses
-
 import numpy as np
 
 from jaxassess.data.arrays import StockData
-from jaxassess.errors import InputError, listing, spans
+from jaxassess.errors import InputError, spans
 from jaxassess.models.ages import require_series
 from jaxassess.models.gunnlaugsson import population as pop
 from jaxassess.models.gunnlaugsson.options import Options
@@ -13,21 +11,6 @@ from jaxassess.models.gunnlaugsson.processes import unseen_founders
 
 FEWEST_AGES = 3
 FEWEST_RECRUITMENTS = 5  # the Ricker curve and its variance take three
-
-
-def pool_fleets(data: StockData) -> tuple[StockData, list[str]]:
-    """The stock with all its fleets' catches added into one."""
-    if len(data.fleets) == 1:
-        return data, []
-    weight = None
-    if all(fleet.weight is not None for fleet in data.fleets):
-        # Where nothing was caught, the fleets count equally.
-        shares = [np.where(data.catch > 0, fleet.values, 1.0) for fleet in data.fleets]
-        weight = sum(s * fleet.weight for s, fleet in zip(shares, data.fleets)) / sum(shares)
-    pooled = dataclasses.replace(data.fleets[0], name="catch", values=data.catch, weight=weight)
-    names = listing(fleet.name for fleet in data.fleets)
-    note = f"The catches of {names} are added together; a cell missing from one is left out."
-    return dataclasses.replace(data, fleets=(pooled,)), [note]
 
 
 def check_stock(model: Options, data: StockData) -> list[str]:

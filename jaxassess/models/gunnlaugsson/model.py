@@ -15,8 +15,9 @@ from jaxassess.errors import require_choice
 from jaxassess.likelihoods.distribution import Distribution
 from jaxassess.likelihoods.lognormal import LogNormal
 from jaxassess.likelihoods.process import normal_log_density
+from jaxassess.models.cohort.catch import pool_fleets
 from jaxassess.models.gunnlaugsson import population as pop
-from jaxassess.models.gunnlaugsson.checks import check_stock, pool_fleets
+from jaxassess.models.gunnlaugsson.checks import check_stock
 from jaxassess.models.gunnlaugsson.options import Options
 from jaxassess.models.gunnlaugsson.parameters import catch_groups, catchability_groups, declare
 from jaxassess.models.gunnlaugsson.processes import (
@@ -137,10 +138,12 @@ class Gunnlaugsson(Options):
         start = pop.population(self, p, states, data).log_numbers
         return draw_states(self, key, p, states, data, start)
 
+    def conditioning(self, data: StockData) -> StockData:
+        """With the old catches hidden, a base N±C form follows Z, as `simulate_states` does."""
+        return data.with_values([jnp.full_like(s.values, jnp.nan) for s in data.series])
+
     def simulate(self, key: Array, p: Values, states: Values, data: StockData) -> StockData:
-        # With the old catches hidden, a base N±C form follows Z, as `simulate_states` did.
-        hidden = data.with_values([jnp.full_like(s.values, jnp.nan) for s in data.series])
-        distributions = self.observations(p, states, hidden)
+        distributions = self.observations(p, states, self.conditioning(data))
         keys = jax.random.split(key, len(data.series))
         return data.with_values(
             [

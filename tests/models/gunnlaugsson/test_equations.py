@@ -172,7 +172,8 @@ def test_a_base_catch_form_simulates_as_n_minus_z_does():
     model, p, data = prepared("N-C", stock)
     states |= number_states(model, log_numbers, data)
     unrelated = data.with_values([np.ones((YEARS, 7))])
-    new = jax.jit(model.simulate)(jax.random.key(0), p | {"sigma_c": 0.0}, states, unrelated)
+    exact = p | {"sigma_c": 0.0}
+    new = jax.jit(lambda key: model.simulate(key, exact, states, unrelated))(jax.random.key(0))
     np.testing.assert_allclose(new.catch, data.catch)
 
 
