@@ -46,7 +46,7 @@ class CohortModel(Model):
     oldest_equation: str | None = eqx.field(default=None, kw_only=True)
     reference_ages: tuple[int, int] | None = eqx.field(default=None, kw_only=True)
     reference_weights: Sequence[float] | None = eqx.field(default=None, kw_only=True)
-    alpha: float | str | Sequence[int | str] | Mapping[Any, float] = eqx.field(
+    alpha: float | str | Sequence[int | str] | Mapping[int | str, float] = eqx.field(
         default=1.0, kw_only=True
     )
     zero_catch: float | None = eqx.field(default=None, kw_only=True)

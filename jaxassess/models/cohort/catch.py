@@ -72,7 +72,7 @@ def require_catch(data: StockData, label: str, *, every_cell: bool) -> list[str]
     inside[catch_span(data)] = True
     years = np.array(data.years)
     holes = np.isnan(data.catch) & inside[:, None]
-    remedy = "Fill it in, keep only the years on one side of it, or use the state-space model."
+    remedy = "Fill it in, truncate the stock to one side of it, or use the state-space model."
     if (inside & ~recorded).any():
         raise InputError(
             f"{label} needs the catch of every year, but has none for "

@@ -30,7 +30,7 @@ from jaxassess.models.cohort.options import spread
 from jaxassess.models.cohort.starts import catch_curve_f, guess_terminal_f
 from jaxassess.models.model import Values
 
-ByAge = float | Mapping[Any, float] | None
+ByAge = float | Mapping[int | str, float] | None
 _TERMINALS = ("terminal_f", "terminal_numbers", "terminal_survivors")
 
 
