@@ -58,7 +58,7 @@ def _fishing_notes(options: Options, data: StockData) -> list[str]:
     if all((fleet.states.index[data.columns(fbar)] < 0).all() for fleet in fleets):
         raise InputError(f"Fbar covers only unfished ages, {spans(fbar)}. Change fbar_ages.")
     notes = []
-    for fleet, series in zip(fleets, data.fleets):
+    for fleet in fleets:
         states = fleet.states.members(data.ages)
         if states != sorted(states):
             order = "; ".join(fleet.states.labels)
@@ -67,12 +67,6 @@ def _fishing_notes(options: Options, data: StockData) -> list[str]:
         for label, members in zip(fleet.states.labels, fleet.states.incidence):
             if len(set(sd.index[members])) > 1:
                 notes.append(f"{fleet.name}: the F state {label} takes its youngest age's f_sd.")
-        caught = (series.values > 0).any(axis=1)
-        if not caught[:-1].all():
-            notes.append(
-                f"{fleet.name}: no catch in {spans(np.array(data.years)[~caught])}. F there is "
-                "estimated from the other years and data; it is not taken as zero."
-            )
     return notes
 
 

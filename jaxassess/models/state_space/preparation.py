@@ -33,6 +33,14 @@ def prepare(options: Options, stock: Stock) -> tuple[PreparedData, list[str]]:
     data, aligned = align(stock)
     notes += aligned
     unfished = tuple(_unfished(options, fleet, notes) for fleet in data.fleets)
+    for fleet in data.fleets if options.zeros == "omit" else ():
+        closed = (fleet.values == 0).any(axis=1) & ~(fleet.values > 0).any(axis=1)
+        if closed.any():
+            notes.append(
+                f"{fleet.name}: the catch is zero in {spans(np.array(data.years)[closed])}, which "
+                "counts as unknown, so F is not zero then. If there was no fishing, set those "
+                "catches to a small number."
+            )
     blank = [np.isin(data.ages, ages) for ages in unfished] + [False] * len(data.surveys)
 
     # Unfished ages are neither zeros nor gaps, so they are hidden from the policy on those.
