@@ -2,18 +2,20 @@
 
 import os
 import uuid
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 
-def write_atomically(path: str | Path, content: str | bytes) -> None:
+def write_atomically(path: str | Path, content: str | bytes | Iterable[str]) -> None:
     """Replace `path` by `content` (text as UTF-8), creating its folder if need be."""
     path = Path(path)
     path.parent.mkdir(parents=True, exist_ok=True)
     draft = path.with_name(f".{path.name}.{uuid.uuid4().hex}.part")
     try:
         with draft.open("wb") as file:
-            file.write(content.encode() if isinstance(content, str) else content)
+            for piece in [content] if isinstance(content, str | bytes) else content:
+                file.write(piece.encode() if isinstance(piece, str) else piece)
             file.flush()
             os.fsync(file.fileno())
         os.replace(draft, path)
@@ -21,7 +23,7 @@ def write_atomically(path: str | Path, content: str | bytes) -> None:
         draft.unlink(missing_ok=True)
 
 
-def csv_text(frame: Any, index: bool = False) -> str:
+def csv_text(frame: Any, index: bool = False, header: bool = True) -> str:
     """A pandas frame as CSV. Text that a spreadsheet would run as a formula gets a leading '."""
 
     def guard(cell: Any) -> Any:
@@ -31,4 +33,4 @@ def csv_text(frame: Any, index: bool = False) -> str:
     frame = (frame.reset_index() if index else frame).rename(columns=guard)
     text = frame.select_dtypes(exclude=["number", "bool"]).columns
     frame[text] = frame[text].astype(object).map(guard)
-    return frame.to_csv(index=False, lineterminator="\n")
+    return frame.to_csv(index=False, header=header, lineterminator="\n")

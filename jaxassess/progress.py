@@ -1,8 +1,10 @@
 """Progress bars for long work."""
 
+import contextlib
 import os
 import sys
-from collections.abc import Iterable
+import threading
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 
@@ -13,6 +15,34 @@ def progress(items: Iterable[Any] | None, label: str, total: int | None = None) 
     """
     from tqdm import tqdm
 
+    return tqdm(items, desc=label, total=total, disable=not _shown(), leave=False, delay=0.5)
+
+
+@contextlib.contextmanager
+def waiting(label: str) -> Iterator[None]:
+    """A running clock, for work that is one compiled call and so has no steps to count."""
+    if not _shown():
+        yield
+        return
+    from tqdm import tqdm
+
+    finished = threading.Event()
+
+    def tick() -> None:
+        layout = "{desc} (the first time includes compiling): {elapsed}"
+        with tqdm(desc=label, bar_format=layout, leave=False, delay=0.5, miniters=0) as clock:
+            while not finished.wait(0.5):
+                clock.update(0)
+
+    thread = threading.Thread(target=tick, daemon=True)
+    thread.start()
+    try:
+        yield
+    finally:
+        finished.set()
+        thread.join()
+
+
+def _shown() -> bool:
     interactive = sys.stderr.isatty() or "ipykernel" in sys.modules
-    shown = os.environ.get("JAXASSESS_PROGRESS", str(int(interactive))) != "0"
-    return tqdm(items, desc=label, total=total, disable=not shown, leave=False, delay=0.5)
+    return os.environ.get("JAXASSESS_PROGRESS", str(int(interactive))) != "0"

@@ -88,6 +88,10 @@ class Model(eqx.Module):
         """Further quantities to report with standard errors, such as concentrated parameters."""
         return {}
 
+    def derived_variance(self, p: Values, states: Values, data: StockData) -> Values:
+        """Sampling variance of any `derived` quantity that the delta method cannot see."""
+        return {}
+
     def negative_log_joint(self, p: Values, states: Values, data: StockData) -> Array:
         """What is minimised, or integrated over the states."""
         values = {series.name: series.values for series in data.series}
@@ -135,6 +139,13 @@ class Model(eqx.Module):
 
     def check(self, data: StockData) -> list[str]:
         """Raise `InputError` if the options or data cannot be fitted; else return any notes."""
+        return []
+
+    def check_method(self, method: str) -> None:
+        """Raise `InputError` if the model has no optimum under this treatment of the states."""
+
+    def fit_notes(self, p: Values, data: StockData) -> list[str]:
+        """Notes on the estimates `p`, which are NumPy arrays."""
         return []
 
     def fbar_range(self, data: StockData) -> range:
