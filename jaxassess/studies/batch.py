@@ -13,6 +13,7 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxassess.data.arrays import Array
+from jaxassess.engine.status import Status
 from jaxassess.fitting.problem import Problem
 from jaxassess.studies.design import Arm, Design, draw
 from jaxassess.studies.loop import Outcome, assess, enter_outcome, enter_truth, fit_one, pose
@@ -86,38 +87,37 @@ def _run_lanes(design: Design, indices: Sequence[int], lanes: int) -> np.ndarray
     simulator, function = design.operating.simulator, design.function
     numbers = np.asarray(design.seed), np.resize(np.asarray(indices), lanes)
     for arm, column in zip(design.arms, records.T):
-        estimator = arm.estimator
+        estimator, count = arm.estimator, len(indices)
         if estimator.direct:
-            drawn, outcomes = jax.device_get(
-                simulate_and_fit(simulator, estimator.problem, function, arm.picks, *numbers)
-            )
+            both = simulate_and_fit(simulator, estimator.problem, function, arm.picks, *numbers)
+            draws, fits = (_unstack(part, count) for part in both)
+            outcomes = {i: fits[i] for i in range(count) if estimator.is_regular(draws[i][1])}
         else:
-            drawn = jax.device_get(simulate(simulator, function, *numbers))
-        draws = [_lane(drawn, lane) for lane in range(len(indices))]
-        for record, (_, _, truth) in zip(column, draws):
+            draws = _unstack(simulate(simulator, function, *numbers), count)
+            outcomes = _fit_posed(column, design, arm, draws, lanes)
+        for lane, (record, (states, data, truth)) in enumerate(zip(column, draws)):
             enter_truth(record, design, arm, truth)
-        if not estimator.direct:
-            _fit_posed(column, design, arm, draws, lanes)
-            continue
-        for lane, (record, (states, data, _)) in enumerate(zip(column, draws)):
-            if estimator.is_regular(data):
-                enter_outcome(record, arm, _lane(outcomes, lane))
-            else:  # a zero or an overflow, which the estimator's own rules must see first
+            if lane in outcomes and outcomes[lane].status != Status.PATTERN:
+                enter_outcome(record, arm, outcomes[lane])
+            else:  # unusual data, such as a new zero, or a Hessian outside the shared pattern
                 fit_one(record, design, arm, states, data)
     return records
 
 
-def _fit_posed(column: np.ndarray, design: Design, arm: Arm, draws: list, lanes: int) -> None:
+def _fit_posed(
+    column: np.ndarray, design: Design, arm: Arm, draws: list, lanes: int
+) -> dict[int, Outcome]:
     """Take each replicate's starts and bounds from its own data, then fit them together."""
-    posed = [(record, pose(record, arm, *own[:2])) for record, own in zip(column, draws)]
-    posed = [(record, problem) for record, problem in posed if problem is not None]
-    if posed:
-        padded = [posed[lane % len(posed)][1] for lane in range(lanes)]
-        stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *padded)
-        outcomes = jax.device_get(fit_all(stacked, design.function, arm.picks))
-        for lane, (record, _) in enumerate(posed):
-            enter_outcome(record, arm, _lane(outcomes, lane))
+    usual = jax.tree.structure(arm.estimator.problem)
+    posed = {lane: pose(column[lane], arm, *own[:2]) for lane, own in enumerate(draws)}
+    alike = [lane for lane, problem in posed.items() if jax.tree.structure(problem) == usual]
+    if not alike:
+        return {}
+    padded = [posed[lane] for lane in np.resize(alike, lanes)]
+    stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *padded)
+    return dict(zip(alike, _unstack(fit_all(stacked, design.function, arm.picks), len(alike))))
 
 
-def _lane(tree: Any, lane: int) -> Any:
-    return jax.tree.map(lambda leaf: leaf[lane], tree)
+def _unstack(tree: Any, count: int) -> list[Any]:
+    leaves, structure = jax.tree.flatten(jax.device_get(tree))
+    return [structure.unflatten([leaf[lane] for leaf in leaves]) for lane in range(count)]

@@ -39,7 +39,7 @@ def bootstrap(
     estimates, errors = fit.derived(lambda *point: measure(function, fit.model, *point))
     table = fit.parameters()
     original = dict(zip(table.index, zip(table["estimate"], table["se"])))
-    return Bootstrap(result, original | dict(zip(names, zip(estimates, errors))))
+    return Bootstrap(result, dict(zip(names, zip(estimates, errors))) | original)
 
 
 def self_test(
@@ -134,7 +134,7 @@ def resampled(
         centre, own_spread = transform.inverse(np, value), value_se / transform.slope(value)
         # What each replicate would have estimated, had its truth been the fit's value.
         moved = np.where(truth == value, estimate, transform.natural(np, centre + errors))
-        studentised = own_spread > 0 and (spread > 0).all() and np.isfinite(errors).all()
+        studentised = np.isfinite([*(errors / spread), *np.log(spread), np.log(own_spread)]).all()
         if studentised:
             ends = centre - own_spread * np.quantile(errors / spread, shares[::-1])
             lower, upper = transform.natural(np, ends)

@@ -50,7 +50,10 @@ class Design:
         if not callable(quantities):
             require_choice("quantities", quantities, ("final", "yearly"))
         self.operating, self.start, self.seed = operating, start, whole_number("seed", seed, 0)
-        self.function: Quantities = quantities if callable(quantities) else standard
+        # A fresh wrapper is always traced, in case the function reads something that has changed.
+        self.function: Quantities = (
+            (lambda *at: quantities(*at)) if callable(quantities) else standard
+        )
         chosen = named_estimators(estimators, operating)
         point = operating.model, operating.parameters, operating.states, operating.data
         if not observed_series(*point):
@@ -122,7 +125,9 @@ def draw(
     """`Design.draw`, traceable."""
     states, data = simulator(seed, index)
     # The truth is what generated the observations, so it never depends on them.
-    return states, data, measure(function, simulator.model, simulator.p, states, simulator.data)
+    model = simulator.model
+    given = getattr(model, "conditioning", lambda data: data)(simulator.data)
+    return states, data, measure(function, model, simulator.p, states, given)
 
 
 _draw = compiled(draw)

@@ -34,6 +34,8 @@ class Estimator:
         self.problem, *others = [self._pose(*probe) for probe in probes]
         problem = self.problem
         self._require_simulated_surveys()
+        # A parameter that the data do not touch fails a fit, unless the original lacked them too.
+        self.may_freeze = np.isin(problem.layout.names, operating.frozen)
         self.free = np.flatnonzero(np.isnan(problem.constraints.held))
         self.direct = (
             start == "truth"
@@ -59,12 +61,13 @@ class Estimator:
         problem = self._pose(states, data)
         if problem.layout.names != self.problem.layout.names:
             raise InputError("These data give the model other parameters than the first replicate.")
-        return problem
+        # One plan for all, so that a replicate's rounding does not depend on those before it.
+        return problem.replace(blueprint=self.problem.blueprint)
 
     def _pose(self, states: Values, data: StockData) -> Problem:
         require_finite(data, self.operating.data)
         if not self.shares_data:
-            data, _ = self.model.prepare(as_stock(data, self.operating.stock.name))
+            data, _ = self.model.prepare(as_stock(data, self.operating.stock))
         elif not self.is_regular(data):
             data, _ = apply_zero_policy(data, self.model.zeros, self.model.positive_series(data))
         self.model.check(data)

@@ -1,7 +1,7 @@
 """Replicates one after another, which is what suits a CPU core."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,10 +9,12 @@ import numpy as np
 
 from jaxassess.data.arrays import Array, StockData
 from jaxassess.engine.cache import compiled
-from jaxassess.fitting.problem import Problem, solve
+from jaxassess.engine.optimiser import Solution
+from jaxassess.engine.status import Status
+from jaxassess.fitting.problem import Problem, solve_checked
 from jaxassess.models.model import Values
 from jaxassess.studies.design import Arm, Design
-from jaxassess.studies.quantities import Quantities, measure
+from jaxassess.studies.quantities import Quantities, measure, unseen_variance
 
 
 class Outcome(NamedTuple):
@@ -43,7 +45,7 @@ def run_loop(design: Design, indices: Sequence[int]) -> np.ndarray:
 def fit_one(record: np.void, design: Design, arm: Arm, states: Values, data: StockData) -> None:
     """Fit one replicate with one estimator, into its record."""
     if (problem := pose(record, arm, states, data)) is not None:
-        outcome = _assess(problem, solve(problem), design.function, arm.picks)
+        outcome = _assess(*solve_checked(problem), design.function, arm.picks)
         enter_outcome(record, arm, jax.device_get(outcome))
 
 
@@ -58,13 +60,14 @@ def pose(record: np.void, arm: Arm, states: Values, data: StockData) -> Problem 
         return None
 
 
-def assess(problem: Problem, solution: Any, function: Quantities, picks: Array) -> Outcome:
+def assess(problem: Problem, solution: Solution, function: Quantities, picks: Array) -> Outcome:
     """The estimates and standard errors of a solved problem. Traceable."""
 
     def picked(p: Values, states: Values, data: StockData) -> Array:
         return measure(function, problem.model, p, states, data)[picks]
 
     estimate, se = problem.delta(solution, picked) if len(picks) else (jnp.zeros(0),) * 2
+    point = problem.model, problem.values(solution.x), solution.states, problem.data
     source = problem.constraints.source
     return Outcome(
         solution.converged,
@@ -75,7 +78,7 @@ def assess(problem: Problem, solution: Any, function: Quantities, picks: Array) 
         solution.at_boundary[source],
         solution.frozen[source],
         estimate,
-        se,
+        jnp.sqrt(se**2 + unseen_variance(function, *point)[picks]),
     )
 
 
@@ -94,10 +97,12 @@ def enter_outcome(record: np.void, arm: Arm, outcome: Outcome) -> None:
         se = layout.slopes(outcome.natural) * np.sqrt(outcome.variance)
     estimates = np.where(outcome.frozen, np.nan, outcome.natural)
     se = np.where(outcome.frozen | outcome.at_boundary, np.nan, se)
-    record["converged"], record["objective"] = outcome.converged, outcome.objective
+    adrift = outcome.converged and (outcome.frozen & ~arm.estimator.may_freeze).any()
+    record["converged"], record["objective"] = outcome.converged and not adrift, outcome.objective
     record["estimate"][arm.columns] = np.concatenate([estimates[free], outcome.estimate])
     record["at_bound"][arm.columns[: len(free)]] = outcome.at_boundary[free]
-    if outcome.converged:
+    if record["converged"]:
         record["se"][arm.columns] = np.concatenate([se[free], outcome.se])
     else:
-        record["message"] = describe(outcome.status).encode()
+        status = Status.NOT_IDENTIFIED if adrift else Status(int(outcome.status))
+        record["message"] = status.message.encode()

@@ -14,6 +14,7 @@ from jaxassess.engine.cache import compiled
 from jaxassess.engine.constraints import constrain
 from jaxassess.engine.parameters import Layout
 from jaxassess.errors import InputError, listing, require_choice
+from jaxassess.fitting.blueprint import Blueprint
 from jaxassess.fitting.result import Fit
 from jaxassess.models.model import Model, Values
 
@@ -89,14 +90,15 @@ class OperatingModel:
         self.redraw_states = bool(wanted and self.states)
         # A true value at the edge of its range is a poor place to start a fit.
         self.at_boundary = source.at_boundary if isinstance(source, Fit) else ()
-        bare = model.replace(fixed={}, start={}, bounds={}, shared=())
+        self.frozen = source.frozen if isinstance(source, Fit) else ()
+        bare = Blueprint.of(model, self.layout, self.states, True).model
         self.simulator = Simulator(bare, self.parameters, self.states, data, self.redraw_states)
 
     def simulate(self, *, seed: int = 0, replicate: int = 0) -> Replicate:
         """The data set that a study with this `seed` fits as its `replicate`, counted from 0."""
         numbers = whole_number("seed", seed, 0), whole_number("replicate", replicate, 0)
         states, data = jax.device_get(_simulate(self.simulator, *map(np.asarray, numbers)))
-        return Replicate(as_stock(data, self.stock.name), self.parameters, states)
+        return Replicate(as_stock(data, self.stock), self.parameters, states)
 
     def __repr__(self) -> str:
         states = f", states {'redrawn' if self.redraw_states else 'kept'}" if self.states else ""
@@ -152,11 +154,17 @@ def whole_number(name: str, value: Any, least: int) -> int:
     return int(value)
 
 
-def as_stock(data: StockData, name: str) -> Stock:
-    """The stock that these arrays describe."""
+def as_stock(data: StockData, original: Stock) -> Stock:
+    """The stock that these arrays, simulated on the pattern of `original`, describe."""
+    catches = {f.name: f.catch.on(data.years, data.ages) for f in original.fleets}
 
     def table(values: Array | None) -> Any:
         return None if values is None else Table(data.years, data.ages, values)
+
+    def fleet(series: Series) -> Fleet:
+        # A catch of zero that the operating model left out is still no gap to a VPA.
+        zero = np.isnan(series.values) & (catches.get(series.name, np.nan) == 0)
+        return Fleet(series.name, table(np.where(zero, 0.0, series.values)), table(series.weight))
 
     def survey(series: Series) -> Survey:
         # Padding years would read as gaps, so each survey is cut back to its own span.
@@ -168,8 +176,8 @@ def as_stock(data: StockData, name: str) -> Stock:
         return Survey(series.name, index, timing[span], kind, series.plus_group)
 
     return Stock(
-        name,
-        tuple(Fleet(f.name, table(f.values), table(f.weight)) for f in data.fleets),
+        original.name,
+        tuple(map(fleet, data.fleets)),
         table(data.natural_mortality),
         tuple(map(survey, data.surveys)),
         table(data.stock_weight),

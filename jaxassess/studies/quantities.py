@@ -6,7 +6,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jaxassess.data.arrays import Array, StockData
 from jaxassess.errors import InputError
@@ -28,6 +27,18 @@ def measure(
     """The model's derived quantities and those of `function`, in the order of `labels`."""
     arrays = _named(function, model, p, states, data).values()
     return jnp.concatenate([jnp.zeros(0), *(jnp.ravel(jnp.asarray(a, float)) for a in arrays)])
+
+
+def unseen_variance(
+    function: Quantities, model: Model, p: Values, states: Values, data: StockData
+) -> Array:
+    """The sampling variance that the delta method misses in each element of `measure`."""
+    extra = model.derived_variance(p, states, data)
+    parts = [
+        jnp.broadcast_to(extra.get(name, 0.0), jnp.shape(array)).ravel()
+        for name, array in _named(function, model, p, states, data).items()
+    ]
+    return jnp.concatenate([jnp.zeros(0), *parts])
 
 
 def labels(

@@ -44,7 +44,7 @@ class Study(Shown):
         self._title, self._columns, self._records = title, columns, records
         converged, total = records["converged"].sum(axis=0), len(records)
         self.notes = [
-            f"{name}: {total - count} of {total} replicates failed, and are left out of the summary."
+            f"{name}: {total - count} of {total} replicates failed and are left out."
             for name, count in zip(columns.scales, converged)
             if count < total
         ] + notes
@@ -98,12 +98,11 @@ class Study(Shown):
 
     def write(self, folder: str | Path) -> None:
         """Write `replicates.csv` and `summary.csv` into `folder`."""
-        header = csv_text(self._wide(self._records[:0]))
         blocks = (
-            csv_text(self._wide(self._records[first : first + _CSV_ROWS])).removeprefix(header)
+            csv_text(self._wide(self._records[first : first + _CSV_ROWS]), header=not first)
             for first in range(0, len(self._records), _CSV_ROWS)
         )
-        write_atomically(Path(folder) / "replicates.csv", "".join([header, *blocks]))
+        write_atomically(Path(folder) / "replicates.csv", blocks)
         write_atomically(Path(folder) / "summary.csv", csv_text(self.summary(), index=True))
 
     def _wide(self, block: np.ndarray) -> "pd.DataFrame":
