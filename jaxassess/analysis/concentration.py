@@ -64,7 +64,9 @@ def _read(biomass: Any, area: Any) -> tuple[pd.DataFrame, pd.Series]:
         areas = pd.Series(area, dtype=float)
     except (TypeError, ValueError) as error:
         raise InputError(f"biomass and area must be tables of numbers: {error}.") from error
-    if not hasattr(area, "keys") and len(areas) == totals.shape[1]:
+    if not hasattr(area, "keys"):
+        if len(areas) != totals.shape[1]:
+            raise InputError(f"There are {totals.shape[1]} strata but {len(areas)} areas.")
         areas.index = totals.columns
     if totals.columns.has_duplicates or areas.index.has_duplicates:
         raise InputError("A stratum is named twice. Give each one column and one area.")
