@@ -1,5 +1,6 @@
 """One entry of a stock's description as a Table: a number, a list, a file, a sheet or a frame."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from numbers import Real
@@ -16,6 +17,7 @@ from jaxassess.io.lowestoft.table import read_lowestoft_table
 from jaxassess.io.lowestoft.tuning import read_tuning
 from jaxassess.io.roles import NAMES, role_by_name
 from jaxassess.io.settings import known_keys
+from jaxassess.io.tables.header import find_header
 from jaxassess.io.tables.labels import word
 from jaxassess.io.tables.layout import to_table
 from jaxassess.io.tables.sheet import Sheet, frame_sheet, text_sheets
@@ -43,6 +45,8 @@ class Loader:
         label = f"{self.where}: {f'{name}.' if name else ''}{role}"
         if isinstance(entry, Table):
             return entry
+        if isinstance(entry, str) and re.fullmatch(r"\d*[.,]?\d+", entry):  # a number in quotes
+            entry = float(entry.replace(",", "."))
         if isinstance(entry, Real) and not isinstance(entry, bool):
             return Table(range(0), range(0), np.array(entry), source=self.where)
         if isinstance(entry, list | tuple | np.ndarray) and ages:
@@ -117,7 +121,10 @@ class Loader:
             return sheets[found[0]]
         found = list(sheets)
         if len(found) > 1:
-            found = [t for t in sheets if _is_titled(t, role, name)]
+            tables = [t for t in sheets if find_header(sheets[t])]
+            # A lone table beside a 'Read me' sheet will do, unless it is named as something else.
+            lone = len(tables) == 1 and role_by_name(tables[0])[0] in (None, role)
+            found = [t for t in sheets if _is_titled(t, role, name)] or tables * lone
         if len(found) != 1:
             raise InputError(
                 f"{path} has the sheets {list(sheets)}. Say which holds the {role}, as "
@@ -135,7 +142,8 @@ class Loader:
         if kind != "table":
             key = {"tuning": "tuning", "index": "source"}[kind]
             raise InputError(
-                f'{path} is a Lowestoft {kind} file, not the {role}. Name it as {key} = "{path.name}".'
+                f"{path} is a Lowestoft {kind} file, not the {role}. Name it as "
+                f'{key} = "{path.name}".'
             )
         if options.get("column") or options.get("where"):
             raise InputError(f"{path} is a Lowestoft table: leave out column and where.")

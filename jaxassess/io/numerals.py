@@ -29,7 +29,7 @@ def to_number(cell: str | float, decimal: str = ".") -> float | None:
     """The value of a cell: NaN if it is marked missing, None if it is not a number."""
     if not isinstance(cell, str):
         return cell
-    text = cell.strip().lower().replace("\u2212", "-")
+    text = cell.strip().lower().replace("\u2212", "-").replace("\uff0e", ".")
     if text in MISSING:
         return math.nan
     percent = text.endswith("%")

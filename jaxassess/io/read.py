@@ -54,7 +54,7 @@ def _read(path: Path) -> Stock:
 
 
 def _source(path: Path, own: Spec, notes: list[str], unused: list[str]) -> Spec:
-    """What a folder, index, ASAP3 file or workbook holds, but for what the user's `own` replaces."""
+    """What a folder, index, ASAP3 file or workbook holds, but for what `own` replaces."""
     if path.is_dir():
         files = inspect_folder(path)
         index = choose_index(files, notes)
@@ -72,7 +72,8 @@ def _source(path: Path, own: Spec, notes: list[str], unused: list[str]) -> Spec:
             return _source(others[0] if others else path / "data", own, notes, unused)
         raise InputError(
             f"{path} holds no stock.toml, Lowestoft files, ASAP3 file or workbook. To read tables, "
-            f"list them in a stock.toml:\n{choice(('catch', 'catch.csv'), ('natural_mortality', 0.2))}"
+            "list them in a stock.toml:\n"
+            f"{choice(('catch', 'catch.csv'), ('natural_mortality', 0.2))}"
         )
     if is_workbook(path):
         return read_book(path, unused)

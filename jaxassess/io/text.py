@@ -1,10 +1,11 @@
 """The one place where input files are opened and decoded."""
 
 import codecs
+import difflib
 import re
 from pathlib import Path
 
-from jaxassess.errors import InputError, unknown
+from jaxassess.errors import InputError
 
 MAX_FILE_BYTES = 10_000_000
 MAX_LINES = 500_000
@@ -41,8 +42,10 @@ def read_bytes(path: Path, limit: int = MAX_FILE_BYTES) -> bytes:
     """The content of an ordinary file of at most `limit` bytes."""
     try:
         if not path.exists():
-            near = sorted(p.name for p in path.parent.iterdir()) if path.parent.is_dir() else []
-            raise InputError(f"{path} does not exist. {unknown('file', path.name, near)}")
+            names = [p.name for p in path.parent.iterdir()] if path.parent.is_dir() else []
+            near = difflib.get_close_matches(path.name, names, n=1)
+            hint = f"Did you mean {near[0]!r}?" if near else "Check the name and the folder."
+            raise InputError(f"{path} does not exist. {hint}")
         if not path.is_file():
             raise InputError(f"{path} is not an ordinary file. Name a file.")
         if (size := path.stat().st_size) > limit:

@@ -17,7 +17,7 @@ SCALE_TOLERANCE = 2.0
 def fleet_entry(
     name: str, parts: list[tuple[Table, np.ndarray, Table]], scale: bool | None, notes: list[str]
 ) -> dict[str, Table]:
-    """A fleet's catch and weight, from the (composition, total, weight) of its catch and discards."""
+    """A fleet's catch and weight, from (composition, total, weight) of catch and of discards."""
     (catch, total, weight), (discards, discard_total, discard_weight) = parts
     numbers = _numbers(f"{name}", catch, total[:, 0], weight, scale, notes)
     if np.nansum(discards.values) > 0:

@@ -189,9 +189,10 @@ def _by_index(index: Path, given: Collection[str], notes: list[str]) -> dict[str
         moved = claim not in settled and claim in found
         foreign = claim in ("results", "discards", "tuning")
         if slot in ROLES and slot not in found and slot not in given and not (moved or foreign):
-            if claim and not {slot, claim} <= {"catch_weight", "stock_weight", *SLOTS[-2:]}:
-                if file.role == claim and file.strength >= INSIDE:
-                    continue  # maturity, say, is never natural mortality
+            # One weight may stand in for another, but maturity is never natural mortality.
+            akin = any({slot, claim} <= set(pair) for pair in (SLOTS[2:4], SLOTS[6:8]))
+            if claim and file.role == claim and file.strength >= INSIDE and not akin:
+                continue
             found[slot] = file
             if claim:
                 notes.append(f"{file.path.name} is used as the {slot}, as {index.name} says.")

@@ -67,13 +67,7 @@ def _fleet(lines: list[Line], where: str, decimal: str | None) -> tuple[dict[str
     else:
         first, last = require_integers(lines, 2, 2, "the first and last age", where)
         ages = age_range(first, last, f"{where}, line {lines[2].number}")
-    cells = lines[1].numbers(4) if len(lines[1].text.split()) != 2 else lines[1].numbers(2)
-    season = [to_number(cell.replace(",", ".")) for cell in cells[-2:]]
-    if len(cells) not in (2, 4) or not all(t is not None and 0 <= t <= 1 for t in season):
-        raise InputError(
-            f"{where}, line {lines[1].number}: expected two codes and then the start and end of "
-            f"the season, as shares of the year from 0 to 1, but found {quote(lines[1].text)}."
-        )
+    timing = _midpoint(lines[1], where)
     columns = [", effort", *([f", age {age}" for age in ages] or [""])]
     # The next fleet's name ends the rows, even if it holds numbers.
     end = next((i for i in range(3, len(lines)) if _is_name(lines, i)), len(lines))
@@ -98,13 +92,27 @@ def _fleet(lines: list[Line], where: str, decimal: str | None) -> tuple[dict[str
         rates = index.values / np.where(idle, np.nan, effort)
     places = {(year, None): number for year, number in zip(years, numbers)}
     index = index.replace(values=rates, lines=places, notes=tuple(notes))
-    return {"index": index, "timing": float(np.mean(np.array(season)))}, 3 + used
+    return {"index": index, "timing": timing}, 3 + used
+
+
+def _midpoint(line: Line, where: str) -> float:
+    """The middle of the season, whose start and end are the line's last two numbers."""
+    width = min(4, max(2, len(line.text.split())))
+    cells = line.numbers(width)
+    if len(cells) >= 4 or 2 <= len(cells) == len(line.cells(width)):
+        start, end = (to_number(cell.replace(",", ".")) for cell in cells[-2:])
+        if start is not None and end is not None and 0 <= start <= end <= 1:
+            return (start + end) / 2
+    raise InputError(
+        f"{where}, line {line.number}: expected two codes and then the start and end of the "
+        f"season, as shares of the year from 0 to 1, but found {quote(line.text)}."
+    )
 
 
 def _is_years(lines: list[Line], at: int) -> bool:
     """Whether a fleet's header begins at line `at`."""
     shape = [len(line.numbers(n)) for line, n in zip(lines[at : at + 3], (2, 4, 2))]
-    return shape[:2] == [2, 4] and shape[2:] in ([1], [2])
+    return shape[2:] in ([1], [2]) and shape[0] == 2 and shape[1] > 2
 
 
 def _is_name(lines: list[Line], at: int) -> bool:

@@ -75,7 +75,7 @@ def _as_header(
     if not keys or len(filled) < 2 or keys[0] < 0:
         return None
     # A row of units may come between the header and the data.
-    start = next((row for row in below[:2] if any(map(_is_value, row))), None)
+    start = next((row for row in below[:2] if any(map(is_value, row))), None)
     if start is None or (not labels and all(label(_at(start, key)) is None for key in keys)):
         return None
     return Header(position, line, cells, keys, labels)
@@ -96,13 +96,14 @@ def _at(cells: list[Cell], column: int) -> Cell:
     return cells[column] if column < len(cells) else ""
 
 
-def _is_value(cell: Cell) -> bool:
+def is_value(cell: Cell) -> bool:
+    """Whether a cell is a number, and not a mark for missing."""
     return is_number(cell) and str(cell).lower() not in MISSING
 
 
 def _is_data(cells: list[Cell]) -> bool:
     filled = [cell for cell in cells if cell != ""]
-    return len(filled) > 1 and all(map(is_number, filled)) and any(map(_is_value, filled))
+    return len(filled) > 1 and all(map(is_number, filled)) and any(map(is_value, filled))
 
 
 def data_rows(sheet: Sheet, header: Header, notes: list[str]) -> list[Row]:
@@ -114,8 +115,9 @@ def data_rows(sheet: Sheet, header: Header, notes: list[str]) -> list[Row]:
         values = [cell for column, cell in enumerate(cells) if column not in header.keys]
         named = any(label(key) or word(key) in PLUS_WORDS for key in keys)
         total = any(word(key) in TOTAL_WORDS for key in keys)
-        remark = not named and sum(map(_is_value, values)) < min(2, width - len(keys))
-        # A remark may hold one number; a row of one value and a damaged label is not a remark.
+        # A remark may hold one number, unless it begins like a mistyped year or age.
+        most = 0 if any(str(key)[:1].isdigit() for key in keys) else min(1, width - len(keys) - 1)
+        remark = not named and sum(map(is_value, values)) <= most
         if total or remark or cells == header.cells:
             skipped.append(line)
             continue
@@ -125,7 +127,7 @@ def data_rows(sheet: Sheet, header: Header, notes: list[str]) -> list[Row]:
                 f"{where} has {len(cells)} cells, but the header has {width}. Give every cell, "
                 "with NA for a missing value."
             )
-        if extra := [cell for cell in cells[width:] if _is_value(cell)]:
+        if extra := [cell for cell in cells[width:] if is_value(cell)]:
             cause = " A decimal comma or a thousands separator may have split a value."
             raise InputError(
                 f"{where} has more values than the header has columns ({quote(extra[0])})."

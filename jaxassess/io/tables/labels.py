@@ -9,6 +9,7 @@ YEAR_WORDS = {"year", "years", "yr", "yrs", "y", "år", "ar", "aar", "ár", "ann
 YEAR_WORDS |= {"ano", "jahr", "jaar", "vuosi", "rok"}
 AGE_WORDS = {"age", "ages", "a", "agegroup", "ageclass", "âge", "alder", "aldur", "edad", "wr"}
 TOTAL_WORDS = {"total", "totals", "tot", "sum", "all", "allages", "grandtotal", "mean", "average"}
+TOTAL_WORDS |= {"summe", "gesamt", "totaal", "totalt", "samtals", "ialt", "somme", "suma"}
 PLUS_WORDS = {"gp", "plus", "plusgroup", "plusgp", "pg"}
 
 _PREFIX = r"(?:(?:age|ages|ag|a|x|âge|year|yr|y|wr)[\s_.:=-]*)?"
@@ -33,6 +34,8 @@ def label(cell: Cell) -> Label | None:
     text = cell.strip().lower()
     if re.fullmatch(r"[12][,. \u00a0\u202f']\d{3}", text) and text[2:] != "000":
         return Label(int(text[0] + text[2:]))  # a year in a column formatted with separators
+    if re.fullmatch(r"\d[\d.]*e\+?\d\d?", text) and text.count(".") < 2:
+        return label(float(text))
     found = _LABEL.fullmatch(text) if len(text) < 40 else None
     return Label(int(found[2]), bool(found[1] or found[3])) if found else None
 

@@ -7,7 +7,7 @@ import numpy as np
 from jaxassess.data.table import MAX_AGE, Table, age_range, name_ages, year_range
 from jaxassess.errors import InputError, listing, spans, unknown
 from jaxassess.io.numerals import CODES, decimal_mark, is_number, mark_missing, to_number
-from jaxassess.io.tables.header import Header, data_rows, find_header
+from jaxassess.io.tables.header import Header, data_rows, find_header, is_value
 from jaxassess.io.tables.labels import (
     AGE_WORDS,
     PLUS_WORDS,
@@ -24,6 +24,9 @@ from jaxassess.io.text import quote
 # One value with its line, and its labels under "year" and "age".
 Record = tuple[int, dict[str, Label], Cell]
 SERIES_WORDS = ("survey", "fleet")
+# How the headings of columns that stand beside a wide table's ages begin.
+SIDE_COLUMNS = (*TOTAL_WORDS, *SERIES_WORDS, "timing", "month", "effort", "cv", "sop", "note")
+SIDE_COLUMNS += ("comment", "remark", "source", "tonnes", "landings", "biomass", "rowsum", "rowtot")
 
 
 def to_table(
@@ -105,17 +108,16 @@ def _row_labels(source: str, rows: list[Row], column: int, what: str) -> list[La
 
 def _wide(source: str, header: Header, rows: list[Row], notes: list[str]) -> list[Record]:
     others = [c for c in range(len(rows[0][1])) if c not in header.labels and c not in header.keys]
-    for column in others:
+    for column in (c for c in others if c > min(header.keys, default=-1)):
+        # A column of numbers may be an age with a mistyped heading, so it is never just dropped.
         heading = header.cells[column]
-        numeric = any(cells[column] != "" and is_number(cells[column]) for _, cells in rows)
-        total = any(word(heading).startswith(name) for name in TOTAL_WORDS)
-        unclear = any(map(str.isdigit, str(heading))) or (
-            not heading and column > min(header.labels)
-        )
-        if numeric and unclear and not total:
+        numbers = [cells[column] for _, cells in rows if is_value(cells[column])]
+        constant = len(numbers) > 1 and len(set(numbers)) == 1 and str(heading).isalpha()
+        if numbers and not constant and not word(heading).startswith(SIDE_COLUMNS):
             raise InputError(
                 f"{source}, line {header.line}: cannot read the heading {quote(heading)} of column "
-                f"{column + 1} as a year or an age. Write it like 3, 'Age 3' or '14+'."
+                f"{column + 1} as a year or an age. Write it like 3, 'Age 3' or '14+', or begin "
+                "it with 'note' to leave the column out."
             )
     if unused := [quote(header.cells[c]) for c in others if header.cells[c] != ""]:
         notes.append(f"The column {listing(unused)} is not part of the table.")
@@ -197,7 +199,8 @@ def _assemble(source: str, records: list[Record], decimal: str, notes: list[str]
         year, age = (at[axis].number if axis in at else None for axis in ("year", "age"))
         value = to_number(cell, decimal)
         if value is None or (year, age) in lines:
-            place = ", ".join([source, f"line {line}", *(f"{k} {v.number}" for k, v in at.items())])
+            labels = [f"{axis} {at[axis].number}" for axis in ("year", "age") if axis in at]
+            place = ", ".join([source, f"line {line}", *labels])
             if value is None:
                 formula = " Open and save the workbook, so that its formulas have values."
                 remedy = formula if str(cell).startswith("=") else " Write NA if it is missing."
