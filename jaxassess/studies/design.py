@@ -1,5 +1,6 @@
 """A study's specification: everything that decides a replicate's result, apart from its number."""
 
+import itertools
 from typing import Any, NamedTuple
 
 import jax
@@ -10,11 +11,9 @@ from jaxassess.engine.cache import compiled
 from jaxassess.errors import InputError, listing, require_choice
 from jaxassess.models.model import Values
 from jaxassess.studies.estimator import (
-    Draw,
     Estimator,
     named_estimators,
     observed_series,
-    require_finite,
     require_same_summary,
 )
 from jaxassess.studies.operating import OperatingModel, Simulator, whole_number
@@ -28,7 +27,7 @@ from jaxassess.studies.quantities import (
 )
 from jaxassess.studies.records import Columns
 
-PROBES = 3  # replicates on which the estimators are set up
+PROBES = 20  # the first replicates, of which an estimator must accept at least one
 
 
 class Arm(NamedTuple):
@@ -62,8 +61,10 @@ class Design:
                 "simulate. Use it as an estimator, with another operating model."
             )
         true_names = labels(self.function, *point)
-        probes, truth = self._probes()
-        known = [name for name, value in zip(true_names, truth) if np.isfinite(value)]
+        draws = [self.draw(index) for index in range(PROBES)]
+        probes = [(states, data) for states, data, _ in draws]
+        possible = np.isfinite([truth for _, _, truth in draws]).any(axis=0)
+        known = list(itertools.compress(true_names, possible))
         wanted = set(final_years(known) if quantities == "final" else known)
 
         built = [Estimator(*pair, operating, start, probes) for pair in chosen.values()]
@@ -84,20 +85,6 @@ class Design:
         """A replicate's true states, its data and its true quantities."""
         numbers = np.asarray(self.seed), np.asarray(index)
         return jax.device_get(_draw(self.operating.simulator, self.function, *numbers))
-
-    def _probes(self) -> tuple[list[Draw], np.ndarray]:
-        """The first few replicates whose data are finite, and the truth of the first."""
-        found, refusal = [], ""
-        for index in range(5 * PROBES):
-            states, data, truth = self.draw(index)
-            try:
-                require_finite(data, self.operating.data)
-                found.append((states, data, truth))
-            except InputError as error:
-                refusal = str(error)
-            if len(found) == PROBES:
-                return [(states, data) for states, data, _ in found], found[0][2]
-        raise InputError(refusal)
 
     def _reported(self, estimator: Estimator, wanted: set[str]) -> tuple[np.ndarray, dict]:
         """The elements of `measure` to keep, and the scale of everything reported, by name."""

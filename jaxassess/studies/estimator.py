@@ -1,6 +1,6 @@
 """An estimator within a study: how it sees a replicate, and where its fit starts."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
@@ -27,12 +27,12 @@ class Estimator:
     """
 
     def __init__(
-        self, model: Model, method: str, operating: OperatingModel, start: str, probes: list[Draw]
+        self, model: Model, method: str, operating: OperatingModel, start: str, probes: Sequence[Draw]
     ) -> None:
         self.model, self.method, self.operating, self.start = model, method, operating, start
         self.shares_data = model is operating.model or _prepares_alike(model, operating)
-        self.problem, *others = [self._pose(*probe) for probe in probes]
-        problem = self.problem
+        probes, problems = zip(*self._accepted(probes))
+        self.problem = problem = problems[0]
         self._require_simulated_surveys()
         # A parameter that the data do not touch fails a fit, unless the original lacked them too.
         self.may_freeze = np.isin(problem.layout.names, operating.frozen)
@@ -43,7 +43,8 @@ class Estimator:
             and all(self.is_regular(data) for _, data in probes)
             and all(problem.layout.names[i] in operating.layout.names for i in self.free)
             and len(self._matching(problem, operating.states)) == len(problem.states)
-            and all(_same(_limits(problem), _limits(other)) for other in others)
+            and len(problems) > 1
+            and all(_same(_limits(problem), _limits(other)) for other in problems)
         )
 
     def is_regular(self, data: StockData) -> bool:
@@ -64,8 +65,22 @@ class Estimator:
         # One plan for all, so that a replicate's rounding does not depend on those before it.
         return problem.replace(blueprint=self.problem.blueprint)
 
+    def _accepted(self, probes: Sequence[Draw]) -> list[tuple[Draw, Problem]]:
+        """The first few probes that can be posed. If none can, the fault is not in the draws."""
+        found, errors = [], []
+        for probe in probes:
+            try:
+                found.append((probe, self._pose(*probe)))
+            except Exception as error:
+                errors.append(error)
+            if len(found) == 3:
+                break
+        if not found:
+            raise errors[0]
+        return found
+
     def _pose(self, states: Values, data: StockData) -> Problem:
-        require_finite(data, self.operating.data)
+        _require_finite(data, self.operating.data)
         if not self.shares_data:
             data, _ = self.model.prepare(as_stock(data, self.operating.stock))
         elif not self.is_regular(data):
@@ -164,7 +179,7 @@ def observed_series(model: Model, p: Values, states: Values, data: StockData) ->
     return names
 
 
-def require_finite(data: StockData, template: StockData) -> None:
+def _require_finite(data: StockData, template: StockData) -> None:
     """A simulated NaN would otherwise pass for a missing value."""
     for own, original in zip(data.series, template.series):
         if not (np.isfinite(own.values) | np.isnan(original.values)).all():

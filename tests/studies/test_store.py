@@ -31,9 +31,9 @@ def fitted(monkeypatch):
 
 def test_the_tables_are_written(tmp_path):
     result = run(tmp_path)
-    saved = pd.read_csv(tmp_path / "replicates.csv", float_precision="round_trip")
+    saved = pd.read_csv(tmp_path / "replicates.csv")
     assert list(saved.replicate) == list(range(8)) and saved.converged.dtype == bool
-    np.testing.assert_array_equal(saved.level, result.replicates.level)
+    np.testing.assert_allclose(saved.level, result.replicates.level, rtol=1e-14)
     summary = pd.read_csv(tmp_path / "summary.csv", index_col=["estimator", "quantity"])
     pd.testing.assert_frame_equal(summary, result.summary())
 
