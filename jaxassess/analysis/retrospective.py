@@ -82,7 +82,9 @@ def leave_one_out(fit: "Fit", *, surveys: str | Sequence[str] | None = None) -> 
         raise InputError(f"{fit.model.label} fits no survey here, so there is none to leave out.")
     chosen = names if surveys is None else survey_names(surveys, data, "surveys")
     if idle := [name for name in chosen if name not in names]:
-        raise InputError(f"{listing(idle)} plays no part in the fit. Choose from: {listing(names)}.")
+        raise InputError(
+            f"{listing(idle)} plays no part in the fit. Choose from: {listing(names)}."
+        )
     runs = {name: {name: data.years.start - 1} for name in chosen}
     fits, notes = refit_reduced(fit, runs, "The run without {}", "and has no results")
     title = "Without each survey: relative differences from the full fit in the last year"
