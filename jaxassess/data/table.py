@@ -54,7 +54,7 @@ class Table:
     _: KW_ONLY
     plus_group: bool = False
     source: str = ""
-    lines: Mapping[tuple[int | None, int | None], int] = field(default_factory=dict)
+    lines: Mapping[Any, int] = field(default_factory=dict)  # by (year, age); None for any
     notes: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
@@ -124,7 +124,7 @@ class Table:
         groups: dict[str, list[int]] = {}
         for column in np.flatnonzero(mask.any(axis=0)):
             years = spans(year for year, true in zip(self.years, mask[:, column]) if true)
-            groups.setdefault(years or "every year", []).append(self.ages.start + column)
+            groups.setdefault(years or "every year", []).append(self.ages.start + int(column))
         return "; ".join(
             years if len(ages) >= len(self.ages) else f"{name_ages(ages)} in {years}"
             for years, ages in groups.items()

@@ -76,12 +76,32 @@ def from_settings(settings: dict[str, Any], where: str, name: str | None = None)
         base, *others = [named_model(item) for item in names]
         if others and (type(others[0]) is not type(base) or names[1] not in MODELS):
             raise InputError(f"it is for {stated}, but {name} was asked for. Leave one name out.")
+        for key in options:
+            if plain_key(key) in ("fixed", "start", "bounds") and isinstance(options[key], dict):
+                options[key] = _by_parameter(options[key], key)
         model = base.replace(**from_plain(type(base), options))
         if names[0] not in MODELS and getattr(model, "form", None) != getattr(base, "form", None):
             raise InputError(f"its form is not {names[0]}, which was asked for. Leave one out.")
     except InputError as error:
         raise InputError(f"{where}: {error}") from None
     return model
+
+
+def _by_parameter(table: dict[str, Any], option: str, prefix: str = "") -> dict[str, Any]:
+    """Numbers by parameter name. TOML takes an unquoted name with a dot for a table in a table."""
+    found: dict[str, Any] = {}
+    for key, value in table.items():
+        if isinstance(value, dict):
+            found |= _by_parameter(value, option, f"{prefix}{key}.")
+        elif _is_numeric(value):
+            found[prefix + key] = value
+        else:
+            raise InputError(f"{option} of {prefix}{key} is {quote(value)}, but must be numbers.")
+    return found
+
+
+def _is_numeric(value: Any) -> bool:
+    return all(map(_is_numeric, value)) if isinstance(value, list) else type(value) in (int, float)
 
 
 def split_header(settings: dict[str, Any], where: str) -> tuple[dict[str, Any], dict[str, Any]]:

@@ -90,7 +90,7 @@ class Loader:
         given = (
             known_keys(entry, FILE_KEYS, label) if isinstance(entry, Mapping) else {"file": entry}
         )
-        options = {"decimal": self.decimal} | given
+        options: dict[str, Any] = {"decimal": self.decimal} | given
         file = options.get("file")
         if not isinstance(file, str | PathLike | Sheet) and not hasattr(file, "to_numpy"):
             raise InputError(

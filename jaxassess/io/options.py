@@ -21,20 +21,30 @@ class _Mismatch(InputError):
     """A value has the wrong form altogether, so another member of a union may take it."""
 
 
-def to_plain(options: Any, where: str = "") -> dict[str, Any]:
-    """The fields of a model or part as numbers, text, lists and tables."""
-    return {
-        field.name: _plain(value, where + field.name)
-        for field in dataclasses.fields(options)
-        if field.init and not ((value := getattr(options, field.name)) is field.default is None)
-    }
+def to_plain(options: Any, where: str = "", skipped: list[str] | None = None) -> dict[str, Any]:
+    """The fields of a model or part as numbers, text, lists and tables.
+
+    A field that has no such form is refused, or else named in `skipped` and left out.
+    """
+    plain = {}
+    for field in dataclasses.fields(options):
+        value = getattr(options, field.name)
+        try:
+            if field.init and not (value is None and field.default is None):
+                plain[field.name] = _plain(value, where + field.name)
+        except InputError:
+            if skipped is None:
+                raise
+            skipped.append(field.name)
+    return plain
 
 
 def _plain(value: Any, where: str) -> Any:
-    if dataclasses.is_dataclass(value):
+    if dataclasses.is_dataclass(value) and _is_built_in(type(value)):
         return {PART: type(value).__name__, **to_plain(value, f"{where}.")}
     if isinstance(value, Mapping):
-        return {str(key): _plain(item, f"{where}.{key}") for key, item in value.items()}
+        given = {str(key): item for key, item in value.items() if item is not None}
+        return {key: _plain(item, f"{where}.{key}") for key, item in given.items()}
     if isinstance(value, list | tuple | range):
         return [_plain(item, where) for item in value]
     if hasattr(value, "tolist"):
@@ -43,7 +53,7 @@ def _plain(value: Any, where: str) -> Any:
         return NONE if value is None else value
     raise InputError(
         f"The option {where} is a {type(value).__name__}, which a configuration cannot hold. "
-        "Use numbers, text, lists and dictionaries."
+        "Use numbers, text, lists, dictionaries and built-in parts."
     )
 
 
@@ -105,8 +115,8 @@ def _precedence(value: Any, member: Any) -> int:
 
 
 def _mapping(table: dict[str, Any], keys: Any, values: Any, *, where: str) -> dict[Any, Any]:
-    """TOML's keys are all text: those meant as years or ages become numbers again."""
-    numbered = int in (keys, *typing.get_args(keys))
+    """TOML's keys are all text. They stay so if they may: JAX cannot sort keys of mixed types."""
+    numbered = keys is int
     found = {}
     for key, value in table.items():
         label = int(key) if numbered and key.isdecimal() and len(key) < 10 else key
@@ -116,9 +126,9 @@ def _mapping(table: dict[str, Any], keys: Any, values: Any, *, where: str) -> di
 
 def _part(table: dict[str, Any], base: type, where: str) -> Any:
     """One of the library's own subclasses of `base`. A file can name no other class."""
-    family = [base]
+    family: list[Any] = [base]
     for cls in family:
-        family += [sub for sub in cls.__subclasses__() if sub.__module__.startswith("jaxassess.")]
+        family += [sub for sub in cls.__subclasses__() if _is_built_in(sub)]
     parts = {cls.__name__: cls for cls in family if not inspect.isabstract(cls)}
     settings = dict(table)
     name = settings.pop(PART, next(iter(parts)) if len(parts) == 1 else base.__name__)
@@ -129,6 +139,10 @@ def _part(table: dict[str, Any], base: type, where: str) -> Any:
         return parts[name](**arguments)
     except TypeError as error:
         raise InputError(f"{where} lacks a setting: {error}.") from error
+
+
+def _is_built_in(cls: type) -> bool:
+    return cls.__module__.startswith("jaxassess.")
 
 
 def _wording(hint: Any) -> str:

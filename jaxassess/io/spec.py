@@ -199,7 +199,7 @@ def _survey(name: str, entry: Spec, index: Table, loader: Loader, biology: Spec)
         raise InputError(f"{where} has no timing for {spans(lacking)}. Add it.")
     years = np.array(index.years)
     shares = np.interp(years, years[known], shares[known]) if known.any() else np.array(0.5)
-    kind = entry.get("kind", "numbers" if index.ages else None)
+    kind: Any = entry.get("kind", "numbers" if index.ages else None)
     if kind is None:
         kind, other = ("biomass", "ssb") if biology["maturity"] is None else ("ssb", "biomass")
         loader.notes.append(

@@ -67,7 +67,7 @@ def inspect_folder(folder: Path) -> list[File]:
     return [inspect(path) for path in sorted(visible) if path.is_file()]
 
 
-def choice(*settings: tuple[str, object]) -> str:
+def choice(*settings: tuple[object, object]) -> str:
     """The lines of a stock.toml that settle a choice."""
     return "\n".join(f"{key} = {json.dumps(value, ensure_ascii=False)}" for key, value in settings)
 
