@@ -1,8 +1,10 @@
 """Values by year and age."""
 
 import dataclasses
+import re
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, field
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -108,6 +110,12 @@ class Table:
     def observed_years(self) -> list[int]:
         """The years that have any value."""
         return [y for y, seen in zip(self.years, ~np.isnan(self.values).all(axis=1)) if seen]
+
+    @property
+    def origin(self) -> str:
+        """`source` without its folder: 'survey.dat, fleet Q1/Q3'."""
+        file, *part = re.split(r"(?=, (?:fleet|sheet) )", self.source, maxsplit=1)
+        return "".join([Path(file).name, *part])
 
     def place(self, row: int, column: int) -> str:
         """Where a cell came from, for a message: 'cn.dat, line 8, year 1990, age 3'."""

@@ -1,7 +1,6 @@
 """What was read and what was assumed: the content of `jaxassess check`."""
 
 import textwrap
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -85,7 +84,7 @@ def _table(table: Table) -> dict[str, Any]:
         "total": float(np.nansum(table.values)),
         "missing": int(np.isnan(table.values).sum()),
         "zeros": int((table.values == 0).sum()),
-        "source": Path(table.source).name,
+        "source": table.origin,
     }
 
 

@@ -29,6 +29,8 @@ def to_number(cell: str | float, decimal: str = ".") -> float | None:
     """The value of a cell: NaN if it is marked missing, None if it is not a number."""
     if not isinstance(cell, str):
         return cell
+    if decimal == "." and _NUMBER.fullmatch(cell):
+        return float(cell)
     text = cell.strip().lower().replace("\u2212", "-").replace("\uff0e", ".")
     if text in MISSING:
         return math.nan
@@ -59,7 +61,7 @@ def decimal_mark(
     """
     proof: dict[str, list[tuple[int, str]]] = {".": [], ",": []}
     doubt: dict[str, tuple[int, str]] = {}
-    largest = 0.0  # of the values written with no mark
+    largest = -1.0  # of the values written with no mark
     for line, cell in cells:
         if not isinstance(cell, str):
             continue
@@ -68,7 +70,7 @@ def decimal_mark(
             if point is not comma:
                 proof["," if point is None else "."].append((line, cell))
         elif point == comma:
-            largest = max(largest, point if cell.isdigit() else 0)
+            largest = max(largest, point if cell.isdigit() else -1)
         elif not math.isnan(point):
             doubt.setdefault("." if "." in cell else ",", (line, cell))
     if proof["."] and proof[","]:
@@ -80,7 +82,7 @@ def decimal_mark(
     if proof[","] or proof["."] or not doubt:
         return "," if proof[","] else ".", []
     mark, (line, cell) = next(iter(doubt.items()))
-    looks_grouped = 100 <= largest < 1000
+    looks_grouped = (0 if delimiter == "," else 100) <= largest < 1000
     customary = {";": ",", "\t": "." * (not looks_grouped)}.get(delimiter, ".")
     if len(doubt) == 1 and (largest >= 1000 or mark == customary == "."):
         return mark, []

@@ -50,7 +50,7 @@ def _read(path: Path) -> Stock:
     base = _source(source, own, loader.notes, unused) if source else {}
     if "scale_catch" in own and not base.pop("scale_catch", False):
         raise InputError(f"{path}: scale_catch applies only to an ASAP3 source. Remove it.")
-    return build(overlay({"name": folder.resolve().name} | base, own), loader, unused)
+    return build(overlay({"name": _name(folder)} | base, own), loader, unused)
 
 
 def _source(path: Path, own: Spec, notes: list[str], unused: list[str]) -> Spec:
@@ -90,6 +90,12 @@ def _source(path: Path, own: Spec, notes: list[str], unused: list[str]) -> Spec:
     )
 
 
+def _name(folder: Path) -> str:
+    """A stock's name when its files give none. Working groups keep them in STOCK/data."""
+    folder = folder.resolve()
+    return (folder.parent if folder.name.lower() == "data" else folder).name
+
+
 def _has_catch(files: list[File]) -> bool:
     return any(file.role == "catch" and file.path.suffix.lower() == ".dat" for file in files)
 
@@ -127,4 +133,4 @@ def _lowestoft(
         and file.path.name.lower() not in named
     ]
     unused += [f"The files {listing(spare, 40)}."] * bool(spare)
-    return spec | {"name": folder.resolve().name}
+    return spec | {"name": _name(folder)}

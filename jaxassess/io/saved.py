@@ -47,7 +47,7 @@ def save_fit(fit: Fit, path: str | Path) -> None:
         "status": Status(int(solution.status)).name,
         "notes": fit.notes,
         "frozen": fit.frozen,
-        **_labels(layout, fit.data, fit.states),
+        **_labels(layout, fit.data, fit.problem.blueprint.state_shapes),
         "stock": pack_stock(fit.stock, arrays),
     }
     write_archive(_file(path), FORMAT, document, arrays)
@@ -81,12 +81,12 @@ def _named_leaves(data: StockData) -> dict[str, Any]:
     }
 
 
-def _labels(layout: Layout, data: StockData, states: dict[str, Any]) -> dict[str, Any]:
+def _labels(layout: Layout, data: StockData, shapes: dict[str, Any]) -> dict[str, Any]:
     """What the stored arrays' axes mean."""
     return {
         "parameters": list(layout.names),
         "transforms": list(layout.transforms),
-        "states": {name: list(np.shape(values)) for name, values in sorted(states.items())},
+        "states": [[name, list(shape)] for name, shape in shapes.items()],
         "years": list(data.years),
         "ages": list(data.ages),
         "series": [[series.name, list(series.ages)] for series in data.series],
@@ -128,14 +128,15 @@ def _restore(document: dict[str, Any], arrays: dict[str, np.ndarray], model: Mod
     prepared, _ = model.prepare(stock)
     leaves = [_shaped(arrays[name], np.shape(a)) for name, a in _named_leaves(prepared).items()]
     data = jax.tree.unflatten(jax.tree.structure(prepared), leaves)
-    layout, starts = Layout(model.parameters(data)), model.states(data)
-    expected = _labels(layout, data, starts)
+    layout = Layout(model.parameters(data))
+    sizes = {name: np.shape(start) for name, start in model.states(data).items()}
+    expected = _labels(layout, data, sizes)
     if changed := [key for key, labels in expected.items() if document[key] != labels]:
         raise InputError(
             f"the model's {listing(changed)} are not those that were saved, by jaxassess "
             f"{document['versions']['jaxassess']}. Load it with that version and the same model."
         )
-    states = {name: _shaped(arrays[f"states/{name}"], np.shape(v)) for name, v in starts.items()}
+    states = {name: _shaped(arrays[f"states/{name}"], shape) for name, shape in sizes.items()}
     size, count = layout.size, sum(values.size for values in states.values())
     shapes = {"covariance": (size, size), "flat": (size, size), "sensitivity": (count, size)}
     shapes |= dict.fromkeys(("value", "converged", "evaluations"), ())  # type: ignore[arg-type]

@@ -90,8 +90,7 @@ def build(spec: Spec, loader: Loader, unused: list[str]) -> Stock:
         table = loader.table(entry, role, name, ages)
         if role in ("catch", "index"):
             table = mark_missing(table, SMALL_CODES)
-        source = table.source.removeprefix(str(loader.folder / "_")[:-1])
-        notes.extend(f"{source or role}: {note}" for note in table.notes)
+        notes.extend(f"{table.origin or role}: {note}" for note in table.notes)
         return table
 
     entries = _fleet_entries(spec, where)

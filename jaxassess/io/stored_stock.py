@@ -1,6 +1,5 @@
 """A stock as plain values and named arrays, and back."""
 
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -23,7 +22,7 @@ def pack_stock(stock: Stock, arrays: dict[str, Any]) -> dict[str, Any]:
         return {
             "years": [table.years[0], table.years[-1]],
             "ages": [table.ages[0], table.ages[-1]] if table.ages else None,
-            "source": Path(table.source).name,
+            "source": table.origin,
             "values": put(name, table.values),
         }
 

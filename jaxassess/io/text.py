@@ -8,9 +8,9 @@ from pathlib import Path
 from jaxassess.errors import InputError
 
 MAX_FILE_BYTES = 10_000_000
-MAX_LINES = 500_000
+MAX_LINES = 100_000
 MAX_LINE_LENGTH = 100_000
-MAX_CELLS = 1_000_000
+MAX_CELLS = 500_000
 MAX_SERIES = 200
 
 # UTF-32 first: its little-endian mark begins with UTF-16's.

@@ -28,6 +28,8 @@ SPELLINGS = {
     "semicolons": CLEAN.replace(",", ";").replace(".", ","),
     "declared delimiter": "sep=;\n" + CLEAN.replace(",", ";"),
     "title and footer": "Table 3, catch 2001-2002\n\n" + CLEAN + ",,,\nSource: report 12, 2003\n",
+    "title like a header": "Catch at age,2001,2002\n" + CLEAN + "Total catch,1,2,3\n",
+    "title with a key word": "Catch by age, year\n" + CLEAN,
     "two header rows": ",Age,,\n" + CLEAN,
     "units row": CLEAN.replace("4\n", "4\n,kg,kg,kg\n", 1),
     "comments": "# by hand, 2003\n# " + CLEAN,
@@ -111,6 +113,12 @@ def test_every_shape_of_frame_gives_the_same_table(frame):
 def test_faults_are_named(write, text, message):
     with pytest.raises(ja.InputError, match=f"t.csv.*{message}"):
         ja.read_table(write({"t.csv": text}) / "t.csv")
+
+
+@pytest.mark.parametrize("text", ["1,2\n0,0.5", "Age,1,2\nMaturity,0,0.5", "age,p\n1,0\n2,0.5"])
+def test_a_table_may_be_the_same_in_every_year(write, text):
+    table = ja.read_table(write({"t.csv": text}) / "t.csv")
+    assert table.on(range(1990, 1992), range(1, 3)).tolist() == [[0, 0.5]] * 2
 
 
 def test_the_user_settles_an_ambiguous_mark(write):

@@ -38,11 +38,18 @@ def find_header(sheet: Sheet) -> Header | None:
     for position, (line, cells) in enumerate(rows[:-1]):
         below = [row for _, row in rows[position + 1 : position + 4]]
         header = _as_header(position, line, cells, below, sheet.delimiter)
-        if header is not None:
+        if header is not None and not _is_title(header, below[0]):
             return header
         if _is_data(cells):
             return None
     return None
+
+
+def _is_title(header: Header, below: list[Cell]) -> bool:
+    """Whether a row like 'Catch, 1980, 1997' only resembles the header that follows it."""
+    keyed = any(word(cell) in YEAR_WORDS | AGE_WORDS for cell in below)
+    own_key = any(word(header.cells[key]) in YEAR_WORDS | AGE_WORDS for key in header.keys)
+    return keyed and (not own_key or not header.labels or bool(column_labels(below)))
 
 
 def _as_header(
@@ -114,7 +121,7 @@ def data_rows(sheet: Sheet, header: Header, notes: list[str]) -> list[Row]:
         keys = [_at(cells, key) for key in header.keys]
         values = [cell for column, cell in enumerate(cells) if column not in header.keys]
         named = any(label(key) or word(key) in PLUS_WORDS for key in keys)
-        total = any(word(key) in TOTAL_WORDS for key in keys)
+        total = any(word(key).startswith(tuple(TOTAL_WORDS)) for key in keys)
         # A remark may hold one number, unless it begins like a mistyped year or age.
         most = 0 if any(str(key)[:1].isdigit() for key in keys) else min(1, width - len(keys) - 1)
         remark = not named and sum(map(is_value, values)) <= most

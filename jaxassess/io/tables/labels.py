@@ -6,13 +6,13 @@ from typing import NamedTuple
 Cell = str | float
 
 YEAR_WORDS = {"year", "years", "yr", "yrs", "y", "år", "ar", "aar", "ár", "année", "annee", "año"}
-YEAR_WORDS |= {"ano", "jahr", "jaar", "vuosi", "rok"}
+YEAR_WORDS |= {"ano", "jahr", "jaar", "vuosi", "rok", "surveyyear", "catchyear", "fishingyear"}
 AGE_WORDS = {"age", "ages", "a", "agegroup", "ageclass", "âge", "alder", "aldur", "edad", "wr"}
 TOTAL_WORDS = {"total", "totals", "tot", "sum", "all", "allages", "grandtotal", "mean", "average"}
 TOTAL_WORDS |= {"summe", "gesamt", "totaal", "totalt", "samtals", "ialt", "somme", "suma"}
 PLUS_WORDS = {"gp", "plus", "plusgroup", "plusgp", "pg"}
 
-_PREFIX = r"(?:(?:age|ages|ag|a|x|âge|year|yr|y|wr)[\s_.:=-]*)?"
+_PREFIX = r"(?:(?:age|ages|ag|a|n|x|âge|year|yr|y|wr)[\s_.:=-]*)?"
 _SUFFIX = r"(?:\s*(?:y|yr|yrs|years?|wr|group))?"
 _PLUS = r"\s*(?:\+|[_.\s-]*(?:plus|p)|and (?:older|over))"
 _LABEL = re.compile(

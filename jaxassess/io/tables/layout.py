@@ -121,7 +121,9 @@ def _wide(source: str, header: Header, rows: list[Row], notes: list[str]) -> lis
             )
     if unused := [quote(header.cells[c]) for c in others if header.cells[c] != ""]:
         notes.append(f"The column {listing(unused)} is not part of the table.")
-    if not header.keys:
+    # One row named in words, such as 'Maturity', is the same in every year.
+    lone = len(rows) == 1 and all(word(rows[0][1][key]).isalpha() for key in header.keys)
+    if lone or not header.keys:
         across = "year" if min(header.labels.values()).number > MAX_AGE else "age"
         return [(n, {across: at}, row[c]) for n, row in rows for c, at in header.labels.items()]
     labels = _row_labels(source, rows, header.keys[0], "a year or an age")
@@ -137,6 +139,7 @@ def _wide(source: str, header: Header, rows: list[Row], notes: list[str]) -> lis
             f"{source}: cannot tell whether the rows are years or ages. Head the first column "
             "'year' or 'age'."
         )
+    _span(source, down, set(labels), [(n, {down: at}, "") for (n, _), at in zip(rows, labels)])
     return [
         (line, {down: own, across: other}, cells[column])
         for (line, cells), own in zip(rows, labels)
