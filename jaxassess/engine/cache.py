@@ -16,9 +16,16 @@ import numpy as np
 from jax.experimental import serialize_executable
 
 from jaxassess.engine import store
-from jaxassess.engine.fingerprint import digest, fingerprint, machine_digest, source_digest
+from jaxassess.engine.compiler import BACKEND_OPTIONS, CPU_OPTIONS, compile_lowered
+from jaxassess.engine.fingerprint import (
+    Fingerprint,
+    digest,
+    fingerprint,
+    machine_digest,
+    source_digest,
+)
 
-_CPU_OPTIONS = {"xla_cpu_multi_thread_eigen": False}  # our matrices are too small to share out
+_ARRAYS = (np.ndarray, np.generic, jax.Array)
 _MOST_PROGRAMS = 128
 _SETTINGS = (
     "jax_enable_x64",
@@ -41,6 +48,7 @@ class _Program(NamedTuple):
     source: Any  # kept alive, so that the identities in its key are not reused
 
 
+_shortcuts: OrderedDict[Any, _Program] = OrderedDict()  # by JAX's own, quicker, comparison
 _programs: OrderedDict[str, _Program] = OrderedDict()
 _executables: OrderedDict[str, Callable] = OrderedDict()
 
@@ -50,25 +58,40 @@ def compiled(function: Callable) -> Callable:
 
     @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> Any:
-        arrays, arguments = hollow((args, kwargs))
+        leaves, structure = jax.tree.flatten((args, kwargs))
+        arrays = [leaf for leaf in leaves if isinstance(leaf, _ARRAYS)]
         if any(isinstance(array, jax.core.Tracer) for array in arrays):
             return function(*args, **kwargs)
         if any(isinstance(a, jax.Array) and a.devices() != {jax.devices()[0]} for a in arrays):
             return eqx.filter_jit(function)(*args, **kwargs)
-        settings = [jax.config.values[name] for name in _SETTINGS]
-        mark = fingerprint((function, arguments, settings))
-        index = digest(mark.digest, source_digest(), machine_digest()) if mark.portable else None
-        program = recall(_programs, mark.digest, lambda: _build(function, arguments, arrays, index))
+        settings = tuple(getattr(jax.config, name) for name in _SETTINGS)
+
+        def find() -> _Program:
+            arguments = hollow((args, kwargs))[1]
+            mark = fingerprint((function, arguments, settings))
+            return recall(_programs, mark.digest, lambda: _build(function, arguments, arrays, mark))
+
+        kinds = [(x.shape, x.dtype) if isinstance(x, _ARRAYS) else (type(x), x) for x in leaves]
+        signature = (function, structure, tuple(kinds), settings)
+        program = recall(_shortcuts, signature, find) if _hashable(signature) else find()
         return _fill(program.result, program.run(*arrays))
 
     return call
 
 
+def _hashable(item: Any) -> bool:
+    try:
+        hash(item)
+    except TypeError:
+        return False
+    return True
+
+
 def hollow(tree: Any) -> tuple[list[Any], Any]:
     """The arrays in `tree`, and a copy with holes in their place."""
     leaves, structure = jax.tree.flatten(tree)
-    holes = [_Hole(x.shape, str(x.dtype)) if eqx.is_array(x) else x for x in leaves]
-    return [x for x in leaves if eqx.is_array(x)], jax.tree.unflatten(structure, holes)
+    holes = [_Hole(x.shape, str(x.dtype)) if isinstance(x, _ARRAYS) else x for x in leaves]
+    return [x for x in leaves if isinstance(x, _ARRAYS)], jax.tree.unflatten(structure, holes)
 
 
 def _fill(shell: Any, arrays: Any) -> Any:
@@ -79,7 +102,7 @@ def _fill(shell: Any, arrays: Any) -> Any:
     return jax.tree.map(lambda x: next(supply) if is_hole(x) else x, shell, is_leaf=is_hole)
 
 
-def recall(memory: OrderedDict, key: str, make: Callable[[], Any]) -> Any:
+def recall(memory: OrderedDict, key: Any, make: Callable[[], Any]) -> Any:
     """`memory[key]`, made if need be. The entry longest unused gives way."""
     memory[key] = value = memory.pop(key, None) or make()
     if len(memory) > _MOST_PROGRAMS:
@@ -87,8 +110,9 @@ def recall(memory: OrderedDict, key: str, make: Callable[[], Any]) -> Any:
     return value
 
 
-def _build(function: Callable, arguments: Any, arrays: list[Any], index: str | None) -> _Program:
+def _build(function: Callable, arguments: Any, arrays: list[Any], mark: Fingerprint) -> _Program:
     source = (function, arguments)
+    index = digest(mark.digest, source_digest(), machine_digest()) if mark.portable else None
     if index and (entry := store.load(index)) and (run := _load(entry[0])):
         return _Program(run, entry[1], source)
 
@@ -105,7 +129,7 @@ def _build(function: Callable, arguments: Any, arrays: list[Any], index: str | N
     text = lowered.as_text()
     if "callback" in text:  # it points into this process
         return _Program(lowered.compile(), results[0], source)
-    key = digest(text, repr(_CPU_OPTIONS), machine_digest())
+    key = digest(text, repr((CPU_OPTIONS, BACKEND_OPTIONS)), machine_digest())
     run = recall(_executables, key, lambda: _load(key) or _compile(lowered, key, "lapack" in text))
     if index:
         store.save(index, (key, results[0]))
@@ -113,7 +137,7 @@ def _build(function: Callable, arguments: Any, arrays: list[Any], index: str | N
 
 
 def _compile(lowered: Any, key: str, uses_lapack: bool) -> Callable:
-    executable = lowered.compile(_CPU_OPTIONS if jax.default_backend() == "cpu" else None)
+    executable = compile_lowered(lowered)
     if store.folder() is not None:
         # Not every back end can write its programs.
         with contextlib.suppress(ValueError, NotImplementedError, jax.errors.JaxRuntimeError):

@@ -75,6 +75,7 @@ def fingerprint(root: Any) -> Fingerprint:
     return Fingerprint(digest(describe(root)), not foreign)
 
 
+@functools.lru_cache(256)
 def _is_ours(code: Any) -> bool:
     """Whether the environment's digest covers this function or class, and every method of it."""
 

@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.experimental.xla_metadata import set_xla_metadata
 
 from jaxassess.engine.plan import Plan
 
@@ -100,10 +99,4 @@ def selected_inverse(factor: Factor, plan: Plan) -> Array:
 
 def _sweep(step: Callable, start: Any, inputs: Any, plan: Plan, reverse: bool = False) -> Array:
     """Scan `step` over the pivots, with each one's inputs and slot."""
-
-    @jax.jit
-    def run(inputs: Any) -> Array:
-        return jax.lax.scan(step, start, (inputs, plan.slots), reverse=reverse)[1]
-
-    # On a CPU this compiles the loop as one kernel, where XLA would dispatch each operation.
-    return set_xla_metadata(run(inputs), xla_cpu_small_call="true", inlineable="false")
+    return jax.lax.scan(step, start, (inputs, plan.slots), reverse=reverse)[1]

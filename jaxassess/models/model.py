@@ -21,7 +21,17 @@ from jaxassess.models.zeros import apply_zero_policy
 Values = dict[str, Array]
 
 
-class Model(eqx.Module):
+class _SortableOptions(type(eqx.Module)):  # type: ignore[misc]
+    """JAX sorts dictionaries, so keys that mix 3 and "4+" become text before it sees them."""
+
+    def __call__(cls, *args: Any, **options: Any) -> Any:
+        for name, option in options.items():
+            if isinstance(option, dict) and len({isinstance(key, str) for key in option}) > 1:
+                options[name] = {str(key): value for key, value in option.items()}
+        return super().__call__(*args, **options)
+
+
+class Model(eqx.Module, metaclass=_SortableOptions):
     """A population model and its likelihood. Its fields are options, never data.
 
     A subclass supplies `parameters`, `trajectory` and `observations`; one with random effects
@@ -113,6 +123,10 @@ class Model(eqx.Module):
             ]
         )
 
+    def conditioning(self, data: StockData) -> StockData:
+        """What `simulate` takes as given. A study evaluates the truth on it."""
+        return data
+
     def search(
         self,
         x: Array,
@@ -177,6 +191,10 @@ class Model(eqx.Module):
             "fbar": jnp.mean(fishing, axis=1),
             "catch": catch,
         }
+
+    def __hash__(self) -> int:
+        """Options may be dictionaries and lists, which have no hash of their own."""
+        return hash(type(self))
 
     @property
     def label(self) -> str:
