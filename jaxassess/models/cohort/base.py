@@ -23,7 +23,7 @@ from jaxassess.models.cohort.catch import (
     true_ages,
     within_catch_years,
 )
-from jaxassess.models.cohort.options import positive, spread
+from jaxassess.models.cohort.options import positive, spread, text_keys
 from jaxassess.models.model import Model, Values
 from jaxassess.models.zeros import apply_zero_policy, name_cells
 
@@ -46,8 +46,8 @@ class CohortModel(Model):
     oldest_equation: str | None = eqx.field(default=None, kw_only=True)
     reference_ages: tuple[int, int] | None = eqx.field(default=None, kw_only=True)
     reference_weights: Sequence[float] | None = eqx.field(default=None, kw_only=True)
-    alpha: float | str | Sequence[int | str] | Mapping[int | str, float] = eqx.field(
-        default=1.0, kw_only=True
+    alpha: float | str | Sequence[int | str] | Mapping[str, float] = eqx.field(
+        default=1.0, converter=text_keys, kw_only=True
     )
     zero_catch: float | None = eqx.field(default=None, kw_only=True)
 
@@ -63,9 +63,9 @@ class CohortModel(Model):
         """The multiplier of the oldest age's F, `[year]`."""
         return spread(self.alpha, data.years, "alpha", 1.0, by_year=True)
 
-    def added_mortality(self, p: Values, data: StockData) -> tuple[Array, Array]:
+    def added_mortality(self, p: Values, data: StockData, xp: Any = jnp) -> tuple[Array, Array]:
         """Natural mortality beyond the stock's, `[year]`: all year, and before the fishery."""
-        return np.zeros(len(data.years)), np.zeros(len(data.years))
+        return xp.zeros(len(data.years)), xp.zeros(len(data.years))
 
     def anchors(self, data: StockData, xp: Any = jnp) -> Array:
         """A `[year, age]` mask of the cells whose numbers are found from their catch and F."""
@@ -125,8 +125,8 @@ class CohortModel(Model):
         weights = self._weights(catch, data) * self.alphas(p, data)[:, None]
         last = (jnp.argmax(terminal), data.columns(true_ages(data)))
         return reconstruct(
-            CohortYears(catch, natural, jnp.asarray(winter), weights, terminal),
-            self.survivors(p, catch[last], jnp.asarray(natural)[last]),
+            CohortYears(catch, natural, winter, weights, terminal),
+            self.survivors(p, catch[last], natural[last]),
             self.equation,
             self.oldest_equation or self.equation,
         )

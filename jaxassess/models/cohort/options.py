@@ -11,6 +11,11 @@ from jaxassess.errors import InputError, spans
 from jaxassess.models.ages import AgeGroups, Grouping, for_series, group_ages
 
 
+def text_keys(option: Any) -> Any:
+    """A mapping with its keys as text, as a configuration file would give them."""
+    return {str(k): v for k, v in option.items()} if isinstance(option, Mapping) else option
+
+
 def is_number(value: object) -> bool:
     """Whether an option is a finite number."""
     return (

@@ -44,7 +44,8 @@ class QuasiLikelihood(TunedCohortModel):
     Options, beyond those of `TunedCohortModel` and `CohortModel`:
         theta: θ, for all surveys or by name. Below 2, an index of zero is fitted as it stands.
         residual_df: n_s − n_p, by survey name. By default n_p counts the survivors, alphas,
-            changes in M and that survey's catchabilities, whether or not they are fixed.
+            changes in M and that survey's catchabilities, whether or not they are fixed. A
+            survey too short for that is charged only its share, by count, of the first three.
     """
 
     theta: float | Mapping[str, float] = eqx.field(default=2.0, kw_only=True)
@@ -69,8 +70,14 @@ class QuasiLikelihood(TunedCohortModel):
     def degrees_of_freedom(self, survey: Series, p: Values, data: StockData, xp: Any = np) -> Array:
         """n_s − n_p: the multiplier of a survey's log deviance; zero if it has no values."""
         count = xp.sum(self._used(survey, data, xp))
-        spent = sum(map(np.size, p.values())) + self.count_catchabilities(survey, data, xp)
-        return xp.where(count > 0, self.residual_df.get(survey.name, count - spent), 0.0)
+        spare, common = self._spare(survey, data, xp), sum(map(np.size, p.values()))
+        share = count / sum(xp.sum(self._used(s, data, xp)) for s in data.surveys)
+        df = spare - common * xp.where(spare > common, 1.0, share)
+        return xp.where(count > 0, self.residual_df.get(survey.name, df), 0.0)
+
+    def _spare(self, survey: Series, data: StockData, xp: Any = np) -> Array:
+        """A survey's values, less its own catchabilities."""
+        return xp.sum(self._used(survey, data, xp)) - self.count_catchabilities(survey, data, xp)
 
     def concentrate(self, p: Values, data: StockData) -> dict[str, Concentrated]:
         """Each survey's catchabilities, expected values and deviance, by name."""
@@ -141,8 +148,14 @@ class QuasiLikelihood(TunedCohortModel):
         present = [survey for survey in data.surveys if self._used(survey, data, np).any()]
         if short := [s.name for s in present if self.degrees_of_freedom(s, p, data) <= 0]:
             raise InputError(
-                f"{listing(short)}: there are no more values than survivors and catchabilities, "
+                f"{listing(short)}: there are too few values for the survivors and catchabilities, "
                 "so the dispersion has no degrees of freedom. Leave the survey out, tie its "
                 "catchabilities, or set residual_df for it."
             )
-        return notes
+        common = sum(map(np.size, p.values()))
+        return notes + [
+            f"{s.name} is too short to be charged all {common} population parameters, so it is "
+            f"charged its share: n_s - n_p is {self.degrees_of_freedom(s, p, data):.1f}."
+            for s in present
+            if self._spare(s, data) <= common and s.name not in self.residual_df
+        ]

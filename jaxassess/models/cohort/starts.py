@@ -71,9 +71,10 @@ def survivors_at(data: StockData, fishing: np.ndarray) -> np.ndarray:
 
 
 def recruited_ages(data: StockData) -> slice:
-    """The true ages from the most caught on: two at least."""
+    """The true ages beyond the one most caught in the last five years: two at least."""
     count = len(true_ages(data))
-    return slice(min(int(positive_catch(data).mean(axis=0).argmax()), count - 2), count)
+    peak = int(np.log(positive_catch(data)[-5:]).mean(axis=0).argmax())
+    return slice(min(peak + 1, count - 2), count)
 
 
 def catch_curve_f(data: StockData) -> float:

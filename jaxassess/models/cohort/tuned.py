@@ -81,13 +81,13 @@ class TunedCohortModel(CohortModel):
     def _change_years(self, option: str) -> list[int]:
         return np.ravel(getattr(self, option)).tolist()
 
-    def added_mortality(self, p: Values, data: StockData) -> tuple[Array, Array]:
-        lasting, winter = super().added_mortality(p, data)
+    def added_mortality(self, p: Values, data: StockData, xp: Any = jnp) -> tuple[Array, Array]:
+        lasting, winter = super().added_mortality(p, data, xp)
         years = np.array(data.years)[:, None]
         if "m_from" in p:
-            lasting = jnp.sum((years >= self._change_years("m_from")) * p["m_from"], axis=1)
+            lasting = xp.sum((years >= self._change_years("m_from")) * p["m_from"], axis=1)
         if "m_winter" in p:
-            winter = jnp.sum((years == self._change_years("m_winter")) * p["m_winter"], axis=1) / 2
+            winter = xp.sum((years == self._change_years("m_winter")) * p["m_winter"], axis=1) / 2
         return lasting, winter
 
     def catchabilities(self, survey: Series, data: StockData) -> Catchabilities:
@@ -133,6 +133,21 @@ class TunedCohortModel(CohortModel):
         """Numbers at the start of the last year: the "survivors" of Myers and Cadigan's tables."""
         numbers = self.population(p, data).numbers[jnp.argmax(terminal_year(data))]
         return {f"terminal_numbers[{age}]": numbers[i] for i, age in enumerate(data.ages)}
+
+    def fit_notes(self, p: Values, data: StockData) -> list[str]:
+        notes, span, ages = [], catch_span(data), np.array(self.survivor_ages(data))
+        if (gone := p["survivors"] < 0.01 * data.catch[span][-1, : len(ages)]).any():
+            notes.append(
+                f"Almost no fish of age {spans(ages[gone])} survive the last year, so their F is "
+                "not credible. Fix or bound those survivors, or for the oldest age set "
+                "estimate_oldest to false."
+            )
+        lasting, winter = self.added_mortality(p, data, np)
+        lowest = data.natural_mortality.min(axis=1) + lasting + winter
+        if (negative := (lowest < 0) & catch_years(data, np)).any():
+            years = spans(np.array(data.years)[negative])
+            notes.append(f"The change in M makes it negative in {years}. Bound the change below.")
+        return notes
 
     def positive_series(self, data: StockData) -> Sequence[Series]:
         return data.surveys

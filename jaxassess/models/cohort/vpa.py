@@ -26,18 +26,18 @@ from jaxassess.models.cohort.catch import (
     terminal_year,
     true_ages,
 )
-from jaxassess.models.cohort.options import spread
+from jaxassess.models.cohort.options import spread, text_keys
 from jaxassess.models.cohort.starts import catch_curve_f, guess_terminal_f
 from jaxassess.models.model import Values
 
-ByAge = float | Mapping[int | str, float] | None
+ByAge = float | Mapping[str, float] | None
 _TERMINALS = ("terminal_f", "terminal_numbers", "terminal_survivors")
 
 
 class VPA(CohortModel):
     """Cohorts rebuilt from an assumed last year (Megrey 1983, section 3).
 
-    Give one of the three terminal options, as one number or by true age ({3: 0.1, "4+": 0.5}).
+    Give one of the three terminal options, as one number or by true age ({"3": 0.1, "4+": 0.5}).
     With none, the terminal F is guessed from a catch curve, and the notes say so.
 
     Options, beyond those of `CohortModel`:
@@ -47,9 +47,9 @@ class VPA(CohortModel):
         equation: may also be "derzhavin": the sum of each cohort's later catches, with no M.
     """
 
-    terminal_f: ByAge = eqx.field(default=None, kw_only=True)
-    terminal_numbers: ByAge = eqx.field(default=None, kw_only=True)
-    terminal_survivors: ByAge = eqx.field(default=None, kw_only=True)
+    terminal_f: ByAge = eqx.field(default=None, converter=text_keys, kw_only=True)
+    terminal_numbers: ByAge = eqx.field(default=None, converter=text_keys, kw_only=True)
+    terminal_survivors: ByAge = eqx.field(default=None, converter=text_keys, kw_only=True)
 
     criterion: ClassVar[str] = "none"
 

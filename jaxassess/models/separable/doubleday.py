@@ -30,7 +30,7 @@ from jaxassess.models.cohort.catch import (
     used_cells,
 )
 from jaxassess.models.cohort.indices import start_catchability
-from jaxassess.models.cohort.options import catchabilities, positive, spread
+from jaxassess.models.cohort.options import catchabilities, positive, spread, text_keys
 from jaxassess.models.cohort.starts import Sketch, cohort_of, mean_present, surveyed_cohorts
 from jaxassess.models.model import Values
 from jaxassess.models.separable.base import SMALLEST_SD, SeparableModel, goodness_of_fit
@@ -58,11 +58,15 @@ class Doubleday(SeparableModel):
     sample_size: float | None = eqx.field(default=None, kw_only=True)
     total_sd: float | None = eqx.field(default=None, kw_only=True)
     selectivity: AgeGroups = eqx.field(default="each", kw_only=True)
-    age_weights: Mapping[int | str, float] = eqx.field(default_factory=dict, kw_only=True)
-    year_weights: Mapping[int | str, float] = eqx.field(default_factory=dict, kw_only=True)
+    age_weights: Mapping[str, float] = eqx.field(
+        default_factory=dict, converter=text_keys, kw_only=True
+    )
+    year_weights: Mapping[str, float] = eqx.field(
+        default_factory=dict, converter=text_keys, kw_only=True
+    )
     surveys: Sequence[str] | None = eqx.field(default=None, kw_only=True)
     catchability: AgeGroups | Mapping[str, AgeGroups] = eqx.field(default="each", kw_only=True)
-    effort: Mapping[int | str, float] = eqx.field(default_factory=dict, kw_only=True)
+    effort: Mapping[str, float] = eqx.field(default_factory=dict, converter=text_keys, kw_only=True)
     effort_sd: float | None = eqx.field(default=None, kw_only=True)
 
     @property
@@ -263,7 +267,7 @@ class Doubleday(SeparableModel):
             return f"The catches are fitted together with {listing(pins)}, to pin the scale."
         if self.terminal_f is not None and self.terminal_selectivity is not None:
             return "The results, and their intervals, rest on terminal_f and terminal_selectivity."
-        if self.ratio_fit(data).determined:
+        if self.ratio_fit(data).error < 0.25:  # a 95% interval within a factor of 1.6
             return "Only catches are fitted, so the scale rests on separability and on M."
         return (
             "Catches alone do not determine the scale of this stock: larger numbers with lower F "

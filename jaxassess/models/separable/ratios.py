@@ -23,7 +23,12 @@ class RatioFit(NamedTuple):
 
     f: np.ndarray
     selectivity: np.ndarray
-    determined: bool  # whether the terminal values not given were found from the catches
+    error: float  # the larger standard error of the logs of the terminal values not given
+
+    @property
+    def determined(self) -> bool:
+        """Whether those values were found from the catches, and not assumed."""
+        return self.error < DETERMINED
 
 
 def fit_ratios(
@@ -51,12 +56,12 @@ def fit_ratios(
 
     terminals = np.zeros(years + ages, bool)
     terminals[[years - 1, -1]] = terminal_f is None, terminal_selectivity is None
-    determined = True
+    error = 0.0
     if terminals.any():
         released, errors = _solve(observed, natural, x, free | terminals)
-        determined = bool(np.all(errors[terminals] < DETERMINED))
-        x = released if determined else x
-    return RatioFit(np.exp(x[:years]), np.exp(x[years:]), determined)
+        error = float(errors[terminals].max())
+        x = released if error < DETERMINED else x
+    return RatioFit(np.exp(x[:years]), np.exp(x[years:]), error)
 
 
 def _solve(
