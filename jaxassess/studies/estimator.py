@@ -27,7 +27,12 @@ class Estimator:
     """
 
     def __init__(
-        self, model: Model, method: str, operating: OperatingModel, start: str, probes: Sequence[Draw]
+        self,
+        model: Model,
+        method: str,
+        operating: OperatingModel,
+        start: str,
+        probes: Sequence[Draw],
     ) -> None:
         self.model, self.method, self.operating, self.start = model, method, operating, start
         self.shares_data = model is operating.model or _prepares_alike(model, operating)

@@ -1,0 +1,85 @@
+"""Studies of the built-in models."""
+
+import dataclasses
+
+import equinox as eqx
+import jax
+import numpy as np
+import pytest
+
+import jaxassess as ja
+from jaxassess.fitting.problem import Problem
+from jaxassess.models.registry import MODELS, named_model
+from jaxassess.studies.batch import simulate_and_fit
+from jaxassess.studies.design import Design
+from jaxassess.studies.operating import Simulator, as_stock
+from jaxassess.studies.quantities import standard
+
+
+@pytest.fixture(scope="module")
+def stock():
+    return ja.read_stock("cod-3ps")
+
+
+@pytest.fixture(scope="module")
+def adapt_fit(stock):
+    return ja.fit(ja.Adapt(), stock)
+
+
+def given(model, stock):
+    """An operating model at the default starting values, which needs no fit."""
+    starts = {name: p.start for name, p in model.parameters(model.prepare(stock)[0]).items()}
+    return ja.OperatingModel(model, stock, parameters=starts)
+
+
+@pytest.mark.parametrize("family", MODELS)
+def test_the_batched_fit_lowers_for_cuda(family, stock):
+    model = named_model(family)
+    small = stock.replace(surveys=stock.surveys[:1]).truncate(1983, 1992, ages=(3, 7))
+    problem = Problem.build(model, model.prepare(small)[0])
+    p = problem.values(problem.x)
+    simulator = Simulator(problem.model, p, problem.states, problem.data, bool(problem.states))
+    arguments = (simulator, problem, standard, np.arange(3), np.asarray(0), np.arange(4))
+    arrays, rest = eqx.partition(arguments, eqx.is_array)
+    program = jax.jit(lambda own: jax.tree.leaves(simulate_and_fit(*eqx.combine(own, rest))))
+    exported = jax.export.export(program, platforms=["cuda"])(arrays)
+    assert {result.shape[0] for result in exported.out_avals} == {4}
+    text = exported.mlir_module()
+    assert "callback" not in text and "lapack" not in text
+
+
+def test_adapt_is_refitted_as_fit_would_and_straight_from_the_simulator(adapt_fit):
+    operating = ja.OperatingModel(adapt_fit)
+    assert Design(operating, None, "final", "truth", 0).arms[0].estimator.direct
+    table = ja.study(operating, replicates=4, start="truth", workers=1).replicates
+    fit = ja.fit(ja.Adapt(), operating.simulate(replicate=3).stock)
+    assert table.converged.all() and table.objective[3] == pytest.approx(fit.objective, abs=1e-5)
+    own = fit.parameters().drop(list(fit.at_boundary))
+    np.testing.assert_allclose(table.loc[3, own.index].astype(float), own.estimate, rtol=2e-3)
+    np.testing.assert_allclose(table.loc[3, own.index + "_se"].astype(float), own.se, rtol=5e-3)
+    assert table["ssb[1997]_truth"][3] == pytest.approx(adapt_fit.summary().ssb[1997])
+
+
+def test_an_estimator_prepares_each_replicate_in_its_own_way(stock):
+    operating = given(ja.StateSpace(), stock)  # which leaves out the catches of zero
+    [arm] = Design(operating, ja.Adapt(), "final", "data", 0).arms
+    catch = arm.estimator.problem.data.catch
+    np.testing.assert_array_equal(catch == 0, stock.fleets[0].catch.values == 0)
+    assert (catch == 0).any() and np.isfinite(catch).all()
+
+
+def test_a_stock_survives_the_trip_through_arrays(adapt_fit, stock):
+    again, _ = ja.Adapt().prepare(as_stock(adapt_fit.data, stock))
+    jax.tree.map(np.testing.assert_array_equal, again, adapt_fit.data)
+
+
+def test_comparisons_that_mean_nothing_are_refused(adapt_fit, stock):
+    with pytest.raises(ja.InputError, match="nothing to simulate"):
+        ja.study(given(ja.VPA(), stock), replicates=2)
+    with pytest.raises(ja.InputError, match="canada, france, which Doubleday does not simulate"):
+        ja.study(given(ja.Doubleday(surveys=[]), stock), ja.Adapt(), replicates=2)
+    with pytest.raises(ja.InputError, match="covers ages 4-14"):
+        ja.study(adapt_fit, ja.StateSpace(ages=(4, 14)), replicates=2)
+    failed = adapt_fit.solution._replace(converged=np.array(False), status=np.array(4))
+    with pytest.raises(ja.InputError, match="did not converge"):
+        ja.self_test(dataclasses.replace(adapt_fit, solution=failed))
