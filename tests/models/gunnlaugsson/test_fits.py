@@ -11,6 +11,8 @@ import jaxassess as ja
 
 FOLDER = Path(__file__).parent / "simulated-gunnlaugsson"
 TMB = json.loads((FOLDER / "tmb.json").read_text())
+# tmb.json's n-Z** stopped short of the optimum. Restarted from there, TMB climbs another 0.33.
+OPTIMA = {"n-Z*": TMB["n-Z*"], "n-Z**": json.loads((FOLDER / "tmb-restarted.json").read_text())}
 STOCK = ja.read_stock(FOLDER)
 
 
@@ -26,14 +28,29 @@ def fits():
 
 
 @pytest.mark.parametrize("form", TMB)
-def test_matches_tmb(fits, form):
-    fit, expected = fits[form], TMB[form]
+def test_the_likelihood_is_tmbs_at_its_estimates_and_at_the_truth(fits, form):
+    recorded = {
+        name.replace("ln_sigma", "sigma"): math.exp(value) if "sigma" in name else value
+        for name, value in TMB[form]["estimates"].items()
+    }
+    fit = fits[form].refit(fixed=recorded)
+    assert fit.log_likelihood == pytest.approx(TMB[form]["log_likelihood"], abs=1e-4)
+    final = fit.states["log_numbers"][-1]
+    np.testing.assert_allclose(final, TMB[form]["final_year_log_numbers"], atol=1e-5)
+    _, truth = ja.GunnlaugssonSimulator.reference_case()
+    fit = fits[form].refit(fixed={name: truth[name] for name in recorded})
+    assert fit.log_likelihood == pytest.approx(TMB[form]["log_likelihood_at_true_values"], abs=1e-4)
+
+
+@pytest.mark.parametrize("form", OPTIMA)
+def test_the_optimum_is_tmbs(fits, form):
+    fit, expected = fits[form], OPTIMA[form]
     assert fit.converged
     assert fit.log_likelihood == pytest.approx(expected["log_likelihood"], abs=0.01)
     final, se = fit.derived(lambda p, states, data: states["log_numbers"][-1])
     np.testing.assert_allclose(final, expected["final_year_log_numbers"], atol=math.log(1.005))
     np.testing.assert_allclose(se, expected["final_year_log_numbers_se"], rtol=0.03)
-    assert ("sigma_s" in fit.at_boundary) == (expected["estimates"]["ln_sigma_s"] == -3.5)
+    assert fit.at_boundary == ("sigma_s",)
 
 
 @pytest.mark.parametrize("form", ["n-Z", "N+C"])
