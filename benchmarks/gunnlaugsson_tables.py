@@ -187,6 +187,7 @@ def plan(tables, replicates):
             for run in runs_behind(table, row):
                 needed[run] = max(needed.get(run, 0), size(table, replicates))
     order = list(dict.fromkeys(run.estimator for run in needed))
+    order.sort(key=lambda name: "*" not in name)  # the base forms are the slowest
     return dict(sorted(needed.items(), key=lambda item: order.index(item[0].estimator)))
 
 
