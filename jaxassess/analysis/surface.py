@@ -110,7 +110,10 @@ def _grid(fit: Fit, name: str, given: Sequence[float] | None, points: int) -> np
     if limits.lower[i] < limits.upper[i]:
         ends = np.clip(ends, limits.lower[i] + 1e-9, limits.upper[i] - 1e-9)
     return np.array(
-        [layout.to_natural(np.full(layout.size, x))[i] for x in np.linspace(*ends, points)]
+        [
+            layout.to_natural(np.full(layout.size, x))[i]
+            for x in np.linspace(ends[0], ends[1], points)
+        ]
     )
 
 

@@ -1,8 +1,9 @@
 """Read the options that name years and ages."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -59,7 +60,8 @@ def spread(
     return values
 
 
-class Catchabilities(NamedTuple):
+@dataclass(frozen=True)
+class Catchabilities:
     """`index[year, age]` is the catchability that each cell takes; `labels` names them."""
 
     index: np.ndarray
@@ -80,7 +82,7 @@ def catchabilities(
     """
     by_age = Grouping(np.zeros(1, int), ("all",))
     if survey.ages:
-        groups = for_series(ages, survey.name, "each")
+        groups: Any = for_series(ages, survey.name, "each")
         by_age = group_ages(groups, survey.ages, f"catchability of {survey.name}")
     named = for_series(blocks, survey.name, ())
     if not named:

@@ -23,7 +23,7 @@ class Sketch(NamedTuple):
     def log_ratios(self, survey: Series, data: StockData) -> np.ndarray:
         """log(index / abundance) in the survey's own shape, NaN where there is none."""
         span = catch_span(data)
-        timing = np.nan_to_num(survey.timing)[span, None]  # type: ignore[arg-type]
+        timing = np.asarray(survey.timing)[span, None]
         alive = self.numbers * np.exp(-timing * (self.fishing + self.natural))
         if survey.kind == "numbers":
             columns = data.columns(survey.ages)
@@ -31,8 +31,8 @@ class Sketch(NamedTuple):
                 alive[:, columns.stop - 1] = alive[:, columns.stop - 1 :].sum(axis=1)
             alive = alive[:, columns]
         else:
-            share = data.maturity if survey.kind == "ssb" else 1.0
-            alive = np.sum(alive * (share * data.stock_weight)[span], axis=1, keepdims=True)  # type: ignore[operator]
+            weight = np.asarray(data.stock_weight) * (data.maturity if survey.kind == "ssb" else 1)
+            alive = np.sum(alive * weight[span], axis=1, keepdims=True)
         ratios = np.full(survey.values.shape, np.nan)
         ratios[span] = np.log(np.where(survey.values > 0, survey.values, np.nan)[span] / alive)
         return ratios

@@ -22,8 +22,9 @@ from jaxassess.models.cohort.catch import (
     used_cells,
 )
 from jaxassess.models.cohort.options import Catchabilities, catchabilities, group_years
-from jaxassess.models.cohort.starts import Sketch, surveyed_cohorts
+from jaxassess.models.cohort.starts import Sketch, cohort_of, surveyed_cohorts
 from jaxassess.models.model import Values
+from jaxassess.models.zeros import name_cells
 
 # Beyond these the oldest age's numbers have all but stopped depending on alpha, or on the catch.
 ALPHA_BOUNDS = (0.01, 100.0)
@@ -134,13 +135,25 @@ class TunedCohortModel(CohortModel):
         numbers = self.population(p, data).numbers[jnp.argmax(terminal_year(data))]
         return {f"terminal_numbers[{age}]": numbers[i] for i, age in enumerate(data.ages)}
 
+    def derived_transform(self, name: str) -> str:
+        """The scale on which a derived quantity's interval is symmetric."""
+        return "logit" if name.startswith("rho.") else "log"
+
     def fit_notes(self, p: Values, data: StockData) -> list[str]:
-        notes, span, ages = [], catch_span(data), np.array(self.survivor_ages(data))
-        if (gone := p["survivors"] < 0.01 * data.catch[span][-1, : len(ages)]).any():
+        notes, cells = [], np.zeros(data.catch.shape, bool)
+        cohorts, gone = cohort_of(data), []
+        for column, (age, left) in enumerate(zip(data.ages, p["survivors"])):
+            own = cohorts == cohorts[catch_span(data)][-1, column]
+            caught = np.flatnonzero(own & (data.catch > 0))
+            if len(caught) and left < 0.01 * data.catch.flat[caught[-1]]:
+                cells.flat[caught[-1]] = True
+                gone.append(f"survivors[{age}]")
+        if gone:
             notes.append(
-                f"Almost no fish of age {spans(ages[gone])} survive the last year, so their F is "
-                "not credible. Fix or bound those survivors, or for the oldest age set "
-                "estimate_oldest to false."
+                f"F is not credible at {name_cells(cells, data.fleets[0], data.years)}, where the "
+                f"catch leaves almost no fish. Fix or bound {listing(gone)}, set zeros to a number "
+                "if that cohort has indices of zero, or, at the oldest age, set estimate_oldest to "
+                "false."
             )
         lasting, winter = self.added_mortality(p, data, np)
         lowest = data.natural_mortality.min(axis=1) + lasting + winter

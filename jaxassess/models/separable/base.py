@@ -105,6 +105,10 @@ class SeparableModel(Model):
     def trajectory(self, p: Values, states: Values, data: StockData) -> Trajectory:
         return within_catch_years(self.population(p, data), data)
 
+    def derived_transform(self, name: str) -> str:
+        """The scale on which a derived quantity's interval is symmetric."""
+        return "log" if name == "rss" else "identity"
+
     def search(
         self,
         x: Array,
@@ -150,6 +154,8 @@ class SeparableModel(Model):
                 f"Age {spans(np.array(data.ages)[never])} was never caught, but the reference age "
                 "and the oldest ages must be. Choose another reference_age, or use fewer ages."
             )
+        if (idle := ~catch_years(data, np)).any():
+            notes.append(f"The parameters of {spans(np.array(data.years)[idle])} are placeholders.")
         if never.any():
             ages = spans(np.array(data.ages)[never])
             notes.append(f"Age {ages} was never caught, and is taken to be unfished.")

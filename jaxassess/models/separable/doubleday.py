@@ -204,6 +204,16 @@ class Doubleday(SeparableModel):
             jnp.log(data.catch), jnp.log(fitted), data.catch > 0, by_year * by_age
         )
 
+    def fit_notes(self, p: Values, data: StockData) -> list[str]:
+        selectivity = p["selectivity"][self.selectivity_groups(data).index]
+        last = len(true_ages(data)) - 1
+        return [
+            f"Selectivity at age {data.ages[i]} is {ratio:.2g} times that of the age below. "
+            f"Catches say little about it; consider selectivity=['{data.ages[last - 1]}+']."
+            for i in range(last, len(data.ages))
+            if not 1 / 3 < (ratio := selectivity[i] / selectivity[i - 1]) < 3
+        ]
+
     def positive_series(self, data: StockData) -> Sequence[Series]:
         counts = self.likelihood in ("negative-binomial", "multinomial") and self.zeros == "omit"
         return [*(() if counts else data.fleets), *self._surveys(data)]

@@ -16,6 +16,7 @@ from jaxassess.likelihoods.lognormal import LogNormal
 from jaxassess.likelihoods.restricted import Restricted
 from jaxassess.models.ages import Grouping, group_ages
 from jaxassess.models.cohort.catch import catch_span, catch_years, true_ages
+from jaxassess.models.cohort.options import is_number
 from jaxassess.models.model import Values
 from jaxassess.models.separable.base import SMALLEST_SD, SeparableModel, goodness_of_fit
 from jaxassess.models.zeros import name_cells
@@ -106,14 +107,16 @@ class PopeShepherd(SeparableModel):
 
     def _terminal_note(self, data: StockData) -> str:
         first, year = self.ratio_fit(data), data.years[catch_span(data)][-1]
-        values = {
-            "terminal_f": f"F at age {data.ages[self.reference_column(data)]} in {year} is "
-            f"{first.f[-1]:.3g}",
-            "terminal_selectivity": f"selectivity at age {true_ages(data)[-1]} is "
-            f"{first.selectivity[-1]:.3g}",
-        }
-        held = " and ".join(values.values())
-        missing = " and ".join(name for name in values if getattr(self, name) is None)
+        oldest = self.selectivity_groups(data).labels[-1]
+        f = self.fixed.get(f"f[{year}]", self.terminal_f)
+        selectivity = self.fixed.get(f"selectivity[{oldest}]", self.terminal_selectivity)
+        held = (
+            f"F at age {data.ages[self.reference_column(data)]} in {year} is "
+            f"{f if is_number(f) else first.f[-1]:.3g} and selectivity at age {oldest} is "
+            f"{selectivity if is_number(selectivity) else first.selectivity[-1]:.3g}"
+        )
+        given = {"terminal_f": f, "terminal_selectivity": selectivity}
+        missing = " and ".join(name for name, value in given.items() if value is None)
         if not missing:
             return f"The results rest on what was given: {held}."
         if first.determined:
