@@ -205,6 +205,11 @@ def _survey(name: str, entry: Spec, index: Table, loader: Loader, biology: Spec)
             f'{name} has no ages, and is taken to be of kind = "{kind}"; under its name in '
             f'stock.toml it can be "{other}".'
         )
+    if index.ages and "biomass" in name.lower() and "kind" not in entry:
+        loader.notes.append(
+            f"{name} has ages, so it is read as numbers at age despite its name. If it repeats "
+            "another survey in weight, list it under omit_surveys in stock.toml."
+        )
     plus_group = entry.get("plus_group", index.plus_group or None)
     if not isinstance(plus_group, bool | None):
         raise InputError(f"{where}: plus_group is {quote(plus_group)}. Write true or false.")

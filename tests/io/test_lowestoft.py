@@ -112,6 +112,11 @@ def test_content_beats_position_and_says_so(write, names):
     assert any("mo.dat as the maturity, not the natural_mortality" in n for n in stock.notes)
 
 
+def test_a_fleet_at_age_that_is_named_biomass_is_queried(write):
+    stock = ja.read_stock(write(SET | {"survey.dat": TUNING.replace("trawl", "biomass")}))
+    assert any("Spring biomass" in note and "omit_surveys" in note for note in stock.notes)
+
+
 def test_maturity_is_never_taken_for_an_absent_mortality(write):
     files = {name: text for name, text in SET.items() if name != "nm.dat"}
     with pytest.raises(ja.InputError, match="no file of natural mortality"):
