@@ -1,0 +1,153 @@
+"""One self-contained HTML page about a fit."""
+
+from collections.abc import Sequence
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+from jaxassess.errors import InputError, listing, spans
+from jaxassess.files import write_atomically
+from jaxassess.fitting.result import Fit
+from jaxassess.report import plot, sections
+from jaxassess.report.markup import aside, bullets, element, gallery, noted, table
+from jaxassess.report.plot.common import Fits, name_fits, require, require_fit
+from jaxassess.report.sections import charts
+
+# The page may run no script and fetch nothing, whatever a name in it says.
+_HEAD = """<!doctype html><html lang="en"><head><meta charset="utf-8">
+<meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'">
+<meta name="viewport" content="width=device-width, initial-scale=1">"""
+
+
+def write_report(
+    fit: Fit,
+    path: str | Path,
+    *,
+    residuals: Any = None,
+    process_residuals: Any = None,
+    retrospective: Any = None,
+    leave_one_out: Any = None,
+    jitter: Any = None,
+    laplace_check: Any = None,
+    profiles: Sequence[Any] = (),
+    reference_points: Any = None,
+    forecast: Any = None,
+    catch_options: Any = None,
+    quota_risk: Any = None,
+    others: Fits = (),
+    warnings: Sequence[str] = (),
+) -> Path:
+    """Write a report that works offline and can be mailed or printed. Returns its path.
+
+    It runs no analysis. Each option takes the result of the function of the same name, and
+    `profiles` several. `others` are fits to compare with, in a list or a dictionary by name.
+    `warnings` are sentences of your own, to stand beside the verdict.
+    """
+    require_fit(fit)
+    if Path(path).is_dir():
+        raise InputError(f"{path} is a folder. Name the file, such as {Path(path, 'report.html')}.")
+    profiles = profiles if isinstance(profiles, Sequence) else [profiles]
+    compared = name_fits(others) if others else {}
+    diagnostics = [
+        _residuals(residuals, "Residuals"),
+        _residuals(process_residuals, "Process residuals"),
+        _analysis(retrospective, "retrospective", "Retrospective", fit),
+        _analysis(leave_one_out, "leave_one_out", "Leaving out each survey", fit),
+        _analysis(jitter, "jitter", "Other starting values", fit),
+        _analysis(laplace_check, "laplace_check", "The Laplace approximation", fit),
+        _profiles(profiles),
+    ]
+    advice = [
+        _analysis(reference_points, "reference_points", "Reference points", fit),
+        _analysis(catch_options, "catch_options", "Catch options", fit),
+        _analysis(forecast, "forecast", "Forecast", fit),
+        _analysis(quota_risk, "quota_risk", "Risk by quota", fit),
+    ]
+    parts = {
+        "Stock summary": sections.stock_summary(fit),
+        "Fits to the data": sections.fits(fit, residuals is not None),
+        "Estimates": sections.estimates(fit),
+        "Diagnostics": "".join(diagnostics),
+        "Advice": "".join(advice),
+        "Comparison": _comparison(fit, compared),
+        "Data": sections.data(fit),
+        "Tables": sections.tables(fit),
+        "Configuration and versions": sections.configuration(fit),
+    }
+    warnings = [warnings] if isinstance(warnings, str) else list(warnings)
+    warnings += _warnings(retrospective, leave_one_out, jitter, compared)
+    write_atomically(path, _page(fit, sections.verdict(fit, warnings), parts))
+    return Path(path)
+
+
+def _page(fit: Fit, verdict: str, parts: dict[str, str]) -> bytes:
+    ids = {title: title.split()[0].lower() for title, body in parts.items() if body}
+    style = resources.files(__package__).joinpath("report.css").read_text(encoding="utf-8")
+    ages = spans(fit.data.ages) + "+" * fit.data.plus_group
+    title = f"{fit.stock.name}: {fit.model.label}{', not converged' * (not fit.converged)}"
+    lines = [
+        _HEAD,
+        f"{element('title', title)}<style>\n{style}</style></head><body>",
+        element("h1", fit.stock.name),
+        aside(f"{fit.model.label} assessment, {spans(fit.data.years)}, ages {ages}"),
+        verdict,
+        "<nav>" + "".join(f'<a href="#{id}">{name}</a>' for name, id in ids.items()) + "</nav>",
+        *(f'<section id="{id}"><h2>{name}</h2>{parts[name]}</section>' for name, id in ids.items()),
+        "</body></html>\n",
+    ]
+    # A stock named after a folder may hold bytes that are not UTF-8.
+    return "\n".join(lines).encode(errors="replace")
+
+
+def _warnings(retrospective: Any, leave_one_out: Any, jitter: Any, others: dict) -> list[str]:
+    """What the analyses found that casts doubt on the fit or on their own results."""
+    found = []
+    for result, what in ((retrospective, "Retrospective peels"), (leave_one_out, "Runs without")):
+        if result is not None and not (converged := result.table["converged"]).all():
+            found.append(f"{what} {listing(converged.index[~converged])}: no converged fit.")
+    if jitter is not None and not jitter.stable:
+        found.append("Other starting values did not all lead to this fit. See the diagnostics.")
+    if failed := [name for name, other in others.items() if not other.converged]:
+        found.append(f"Compared with fits that did not converge: {listing(failed)}.")
+    return found
+
+
+def _residuals(residuals: Any, title: str) -> str:
+    if residuals is None:
+        return ""
+    require(residuals, title.lower().replace(" ", "_"), "attrs", columns=["residual"])
+    pictures = gallery(charts(plot.residuals, residuals)) + gallery(charts(plot.qq, residuals))
+    note = "If the model is right these are independent N(0, 1): no patterns, and on the Q-Q line."
+    return element("h3", title) + aside(note) + bullets(residuals.attrs.get("notes", ())) + pictures
+
+
+def _analysis(result: Any, name: str, title: str, fit: Fit) -> str:
+    """A heading, the plot of the same `name` if there is one, and the table with its notes."""
+    if result is None:
+        return ""
+    require(result, name, "title", "table", "notes", *["stable"] * (name == "jitter"))
+    options = {"fit": fit} if name == "forecast" else {}
+    pictures = charts(getattr(plot, name), result, **options) if name in plot.__all__ else []
+    body = gallery(pictures) + aside(result.title) + table(result.table) + bullets(result.notes)
+    return element("h3", title) + body
+
+
+def _profiles(profiles: Sequence[Any]) -> str:
+    pictures = gallery([chart for profile in profiles for chart in charts(plot.profile, profile)])
+    notes = bullets(f"{profile.name}: {note}" for profile in profiles for note in profile.notes)
+    return pictures and element("h3", "Profiles") + pictures + notes
+
+
+def _comparison(fit: Fit, others: dict[str, Fit]) -> str:
+    if not others:
+        return ""
+    from jaxassess.analysis.compare import compare
+
+    name = f"{fit.model.label} (this fit)"
+    while name in others:
+        name += "′"
+    fits = {name: fit, **others}
+    result = compare(fits)
+    for column in ("log_likelihood", "aic", "delta_aic"):  # small differences matter here
+        result.table[column] = result.table[column].map("{:.2f}".format, na_action="ignore")
+    return gallery(charts(plot.summary, fits)) + noted(result)

@@ -1,0 +1,77 @@
+"""What the plots share: where a chart goes, and checks of their arguments."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+from jaxassess.errors import InputError, require_choice
+from jaxassess.fitting.result import Fit
+from jaxassess.report.chart import Axis, Chart
+
+Axes = Any  # matplotlib's Axes, or an array of them; matplotlib loads only when one is drawn
+Fits = Fit | Sequence[Fit] | Mapping[str, Fit]
+Names = str | Sequence[str] | None
+
+UNDRAWN = object()  # given as `ax`, it makes a plot return its list of charts
+
+
+class NothingToPlot(InputError):
+    """The model or the stock has no such quantity. The report leaves the picture out."""
+
+
+def draw(charts: Chart | Sequence[Chart], ax: Axes) -> Axes:
+    charts = [charts] if isinstance(charts, Chart) else charts
+    if ax is UNDRAWN:
+        return charts
+    from jaxassess.report.axes import draw_on_axes
+
+    return draw_on_axes(charts, ax)
+
+
+def require(thing: Any, maker: str, *attributes: str, columns: Iterable[str] = ()) -> None:
+    """Raise unless `thing` looks like a result of `maker`: it, or its table, has the `columns`."""
+    found = getattr(getattr(thing, "table", thing), "columns", ())
+    if not all(hasattr(thing, name) for name in attributes) or not set(columns) <= set(found):
+        raise InputError(f"Give the result of jaxassess.{maker}, not this {type(thing).__name__}.")
+
+
+def require_fit(fit: Any) -> None:
+    require(fit, "fit", "solution", "stock")
+
+
+def choose(what: str, wanted: Any, known: Iterable[Any]) -> list[Any]:
+    """The one or several `wanted` among those `known`; all of them for None."""
+    known = list(dict.fromkeys(known))
+    if wanted is None:
+        return known
+    chosen = [wanted] if isinstance(wanted, str) or not isinstance(wanted, Iterable) else [*wanted]
+    for name in chosen or [wanted]:
+        require_choice(what, name, known)
+    return chosen
+
+
+def name_fits(fits: Fits) -> dict[str, Fit]:
+    """Fits by their given names, or else by their models' labels, numbered where those repeat."""
+    given = fits.values() if isinstance(fits, Mapping) else fits
+    members = list(given) if isinstance(given, Iterable) else [given]
+    for fit in members or [fits]:
+        require_fit(fit)
+    if isinstance(fits, Mapping):
+        return {str(name): fit for name, fit in fits.items()}
+    labels = [fit.model.label for fit in members]
+    return {
+        label + f" ({number})" * (labels.count(label) > 1): fit
+        for number, (label, fit) in enumerate(zip(labels, members), 1)
+    }
+
+
+def flagged(text: str, fit: Fit) -> str:
+    """A title or a label that cannot be taken for a converged fit's when it is not."""
+    return text if fit.converged else f"{text} (not converged)"
+
+
+def year_axis() -> Axis:
+    return Axis("Year", whole=True)
+
+
+def age_axis(ages: Sequence[int], label: str = "Age") -> Axis:
+    return Axis(label, whole=True, limits=(min(ages) - 0.6, max(ages) + 0.6))

@@ -1,0 +1,61 @@
+"""Refits to part of the data, over the full fit."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxassess.report.chart import Chart
+from jaxassess.report.plot.common import Axes, Names, choose, draw, require
+from jaxassess.report.plot.series import explain_if_empty, yearly_chart
+from jaxassess.report.style import GREY, INK, colour, dash, ramp
+
+_QUANTITIES = ("ssb", "fbar", "recruitment")
+
+
+def retrospective(
+    result: Any, ax: Axes = None, *, quantity: Names = None, since: int | None = None
+) -> Axes:
+    """Each converged peel over the full fit and its 95% interval, with Mohn's rho.
+
+    `quantity` chooses among "ssb", "fbar" and "recruitment". `since` is the first year shown:
+    by default, 15 years before the end of the shortest peel.
+    """
+    require(result, "retrospective", "mohn_rho", "summaries")
+    peels, charts = result.summaries, []
+    if since is None:
+        since = min((table.index[-1] for table in peels.values()), default=0) - 15
+    for name in choose("quantity", quantity, _QUANTITIES):
+        chart = _full_fit(result, name, since)
+        for shade, (peel, table) in zip(ramp(len(peels) + 1)[-2::-1], peels.items()):
+            values = table[name].loc[since:].dropna()
+            label = f"−{peel} year{'s' * (peel > 1)}"
+            chart.line(values.index, values, shade, label * (not charts), 1.4)
+            chart.dots(values.index[-1:], values.iloc[-1:], shade, radius=3)
+        if np.isfinite(rho := result.mohn_rho[name]):
+            chart.title += f": ρ = {rho:.3f}".replace("-", "−")
+        explain_if_empty(chart, "Not available")
+        charts.append(chart)
+    return draw(charts, ax)
+
+
+def leave_one_out(
+    result: Any, ax: Axes = None, *, quantity: Names = None, since: int | None = None
+) -> Axes:
+    """Each converged run without a survey, over the full fit. Options are as in `retrospective`."""
+    require(result, "leave_one_out", "summaries")
+    runs, charts = result.summaries, []
+    for name in choose("quantity", quantity, _QUANTITIES):
+        chart = _full_fit(result, name, since)
+        for index, (survey, table) in enumerate(runs.items()):
+            values, label = table[name].loc[since:], f"Without {survey}" * (not charts)
+            chart.line(values.index, values, colour(index), label, 1.4, dash(index))
+        explain_if_empty(chart, "Not available")
+        charts.append(chart)
+    return draw(charts, ax)
+
+
+def _full_fit(result: Any, name: str, since: int | None) -> Chart:
+    chart, table = yearly_chart(name, result.fit), result.fit.summary().loc[since:]
+    chart.band(table.index, table[f"{name}_lower"], table[f"{name}_upper"], GREY, opacity=0.18)
+    chart.line(table.index, table[name], INK, width=2.0)
+    return chart

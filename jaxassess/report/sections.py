@@ -1,0 +1,122 @@
+"""The parts of the report that need only the fit. Each returns HTML."""
+
+from collections.abc import Callable
+from typing import Any
+
+from jaxassess.errors import InputError, listing
+from jaxassess.fitting.result import Fit
+from jaxassess.io.config import config_text
+from jaxassess.report import plot
+from jaxassess.report.chart import Chart
+from jaxassess.report.markup import aside, bullets, cell, element, facts, gallery, table
+from jaxassess.report.plot.common import UNDRAWN, NothingToPlot
+from jaxassess.report.plot.series import ages_of
+
+_AGES_PER_TABLE = 16  # more would not fit across the paper
+_MOST_CORRELATIONS = 150  # parameters; a larger matrix cannot be read, and swells the file
+
+
+def charts(function: Callable[..., Any], thing: Any, **options: Any) -> list[Chart]:
+    """The panels of a plot; none if it does not apply to this model or stock."""
+    try:
+        return list(function(thing, UNDRAWN, **options))
+    except NothingToPlot:
+        return []
+
+
+def verdict(fit: Fit, warnings: list[str]) -> str:
+    """Whether the estimates can be used, with every warning."""
+    headline, _, detail = fit.message.partition(". ")
+    doubts = bool(warnings or fit.at_boundary or fit.not_identified or fit.frozen)
+    style = "failed" if not fit.converged else "warned" if doubts else "passed"
+    if fit.converged:
+        headline += ", with warnings" * doubts
+    else:
+        headline += ": do not use these estimates"
+    figures = {f"Objective ({_criterion(fit)})": f"{fit.objective:.4f}"}
+    if fit.log_likelihood is not None:
+        figures = {"Log-likelihood": f"{fit.log_likelihood:.4f}", "AIC": f"{fit.aic:.2f}"}
+    figures |= {"Parameters": str(fit.n_parameters), "Largest gradient": f"{fit.max_gradient:.1e}"}
+    parts = [element("h2", headline), element("p", detail), bullets(warnings)]
+    parts.append(facts(figures) if fit.model.criterion != "none" else "")
+    if fit.notes:
+        parts += [element("h3", "Assumed or left out"), bullets(fit.notes)]
+    return f'<section id="verdict" class="{style}">{"".join(parts)}</section>'
+
+
+def stock_summary(fit: Fit) -> str:
+    summary, latest = fit.summary(), {}
+    for name, title in (("ssb", "SSB"), ("fbar", "Fbar"), ("recruitment", "Recruitment")):
+        if (year := summary[name].last_valid_index()) is not None:
+            value, lower, upper = (summary.at[year, name + end] for end in ("", "_lower", "_upper"))
+            interval = f" ({cell(lower)} to {cell(upper)})" * bool(fit.converged and upper > lower)
+            latest[f"{title} in {year}{ages_of(name, fit)}"] = cell(value) + interval
+    note = "Intervals are 95%. One that leaves its panel is too wide to draw: see the tables."
+    uncertain = fit.converged and fit.n_parameters > 0
+    return facts(latest) + aside(note) * uncertain + gallery(charts(plot.summary, fit))
+
+
+def fits(fit: Fit, with_residuals: bool) -> str:
+    """Observed against fitted, and the residuals given the estimates unless better ones follow."""
+    predictions = fit.predictions()
+    if predictions.empty:
+        return ""
+    parts = [aside("Dots are observed and lines fitted, on a log scale unless there is a zero.")]
+    for name in dict.fromkeys(predictions["fleet"]):
+        parts.append(gallery(charts(plot.fitted, fit, fleet=name)))
+    if not with_residuals:
+        note = "Observed less fitted, in standard deviations."
+        if fit.states:
+            note += (
+                " The states follow the data, so these are too small and are correlated. Judge "
+                "the model by one-step-ahead residuals, which the diagnostics add."
+            )
+        if pictures := gallery(charts(plot.residuals, predictions)):
+            parts += [element("h3", "Residuals given the estimates"), aside(note), pictures]
+    return "".join(parts)
+
+
+def estimates(fit: Fit) -> str:
+    plots: list[Callable[..., Any]] = [plot.selectivity, plot.catchability, plot.stock_recruit]
+    if fit.converged and 1 < fit.n_parameters <= _MOST_CORRELATIONS:
+        plots.append(plot.correlations)
+    return gallery([chart for function in plots for chart in charts(function, fit)])
+
+
+def data(fit: Fit) -> str:
+    stock = fit.stock
+    parts = [aside(f"Source: {stock.citation}") if stock.citation else ""]
+    parts.append(gallery(charts(plot.coverage, stock) + charts(plot.catch_curves, stock)))
+    if stock.unused:
+        parts.append(aside(f"In the input but not used: {listing(stock.unused, 50)}"))
+    return "".join(parts)
+
+
+def tables(fit: Fit) -> str:
+    mark = "" if fit.converged else " (not converged)"
+    parts = [
+        table(fit.summary(), f"Stock summary, with 95% intervals{mark}"),
+        table(fit.parameters(), f"Parameters, with 95% intervals{mark}"),
+    ]
+    by_age = {"Numbers on 1 January": fit.numbers(), "F per year": fit.fishing_mortality()}
+    for title, frame in by_age.items():
+        if fit.data.plus_group:
+            frame = frame.rename(columns={fit.data.ages[-1]: f"{fit.data.ages[-1]}+"})
+        for first in range(0, frame.shape[1], _AGES_PER_TABLE):
+            block = frame.iloc[:, first : first + _AGES_PER_TABLE]
+            parts.append(table(block, f"{title}, by age{', continued' * (first > 0)}{mark}"))
+    return "".join(parts)
+
+
+def configuration(fit: Fit) -> str:
+    try:
+        text = config_text(fit.model)
+    except InputError:  # a user's model may have options that TOML cannot hold
+        text = repr(fit.model)
+    method = aside(f"The states were {fit.method}.") * bool(fit.states)
+    return method + element("pre", text) + facts(dict(fit.versions))
+
+
+def _criterion(fit: Fit) -> str:
+    penalised = fit.method == "penalised" and fit.states
+    return "penalised likelihood" if penalised else fit.model.criterion
