@@ -13,6 +13,7 @@ from jaxassess.data.table import Table, year_range
 from jaxassess.data.validate import BIOLOGY, require_overlap, require_table, require_values
 from jaxassess.errors import InputError, require_choice, spans
 
+TEXTS = ("name", "citation", "number_unit", "biomass_unit")
 KINDS = {"numbers": "numbers at age", "ssb": "spawning biomass", "biomass": "total biomass"}
 
 
@@ -86,6 +87,7 @@ class Stock:
     A weight or a biological table may be one number, or a Table without years or ages: it is
     spread over the stock's. `plus_group` says whether the oldest age includes all older fish.
     `notes` says what was assumed while reading, and `unused` what was in the input but left aside.
+    The units, such as "thousands" and "tonnes", only label results: nothing is converted.
     """
 
     name: str
@@ -100,6 +102,8 @@ class Stock:
     notes: tuple[str, ...] = ()
     unused: tuple[str, ...] = ()
     citation: str = ""
+    number_unit: str = ""
+    biomass_unit: str = ""
 
     def __post_init__(self) -> None:
         def put(name: str, value: object) -> None:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxassess.data.align import on_grid
-from jaxassess.data.stock import Stock
+from jaxassess.data.stock import TEXTS, Stock
 from jaxassess.data.table import Table
 from jaxassess.data.validate import BIOLOGY
 
@@ -35,8 +35,7 @@ def describe(stock: Stock) -> dict[str, Any]:
     tables = {name: getattr(stock, name) for name in BIOLOGY}
     return {
         "format": 1,
-        "name": stock.name,
-        "citation": stock.citation,
+        **{key: getattr(stock, key) for key in TEXTS},
         "years": [min(c.years[0] for c in catches), max(c.years[-1] for c in catches)],
         "ages": _ends(stock.ages),
         "plus_group": stock.plus_group,

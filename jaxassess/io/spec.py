@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxassess.data.stock import Fleet, Stock, Survey
+from jaxassess.data.stock import TEXTS, Fleet, Stock, Survey
 from jaxassess.data.table import Table
 from jaxassess.data.validate import BIOLOGY, require_values
 from jaxassess.errors import InputError, listing, require_choice, spans
@@ -17,12 +17,12 @@ from jaxassess.io.settings import known_keys, require_format
 from jaxassess.io.text import MAX_SERIES, locate, quote
 
 FORMAT = 1
-KEYS = ("format", "name", "citation", "source", "catch", "catch_weight", *BIOLOGY, "fleets")
+KEYS = ("format", *TEXTS, "source", "catch", "catch_weight", *BIOLOGY, "fleets")
 KEYS += ("tuning", "surveys", "omit_surveys", "plus_group", "years", "ages", "decimal")
 KEYS += ("scale_catch",)
 _GROUPS = {"fleets": ("catch", "weight"), "surveys": ("index", "timing", "kind", "plus_group")}
 _TYPES: dict[str, tuple[Any, str]] = {
-    **dict.fromkeys(("name", "citation", "source", "decimal"), (str, "text in quotes")),
+    **dict.fromkeys((*TEXTS, "source", "decimal"), (str, "text in quotes")),
     "plus_group": (bool | int | np.integer, "true, false or an age"),
     "scale_catch": (bool, "true or false"),
 }
@@ -121,13 +121,12 @@ def build(spec: Spec, loader: Loader, unused: list[str]) -> Stock:
     if plus_group is False and marked:
         notes.append(f"The catch is headed {ages[-1]}+, but plus_group = false is followed.")
     stock = Stock(
-        spec["name"],
-        tuple(fleets),
+        fleets=tuple(fleets),
         surveys=tuple(surveys),
         plus_group=plus_group is not False,
         notes=tuple(dict.fromkeys(notes)),
         unused=tuple(unused),
-        citation=spec.get("citation", ""),
+        **{key: spec[key] for key in TEXTS if key in spec},
         **biology,
     )
     try:

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxassess.data.stock import Fleet, Stock, Survey
+from jaxassess.data.stock import TEXTS, Fleet, Stock, Survey
 from jaxassess.data.table import Table
 from jaxassess.data.validate import BIOLOGY
 
@@ -70,4 +70,4 @@ def unpack_stock(packed: dict[str, Any], arrays: dict[str, np.ndarray]) -> Stock
     return Stock(fleets=fleets, surveys=surveys, **fields)
 
 
-_PLAIN = ("name", "citation", "plus_group", "notes", "unused")
+_PLAIN = (*TEXTS, "plus_group", "notes", "unused")

@@ -51,7 +51,7 @@ def test_check_describes_a_stock_without_the_heavy_libraries():
     found, heavy = json.loads(subprocess.check_output([sys.executable, "-c", script]))
     assert heavy == []
     assert (found["years"], found["ages"]) == ([1980, 1997], [3, 14])
-    assert found["total_catch_numbers"] == 140043
+    assert (found["total_catch_numbers"], found["number_unit"]) == (140043, "thousands")
     assert [(s["name"], s["years"], s["ages"]) for s in found["surveys"]] == [
         ("canada", [1983, 1997], [3, 12]),
         ("france", [1980, 1991], [3, 12]),

@@ -7,7 +7,7 @@ import numpy as np
 import tomli_w
 
 from jaxassess.data.align import on_grid
-from jaxassess.data.stock import Stock, Survey
+from jaxassess.data.stock import TEXTS, Stock, Survey
 from jaxassess.data.table import Table
 from jaxassess.errors import InputError, listing
 from jaxassess.files import write_atomically
@@ -32,8 +32,8 @@ def write_lowestoft(stock: Stock, folder: str | Path, *, overwrite: bool = False
         files[file] = _table_text(table, f"{name}: {role.replace('_', ' ')}", SLOTS.index(role) + 1)
         return file
 
-    spec: dict[str, Any] = {"format": 1, "name": stock.name, "plus_group": stock.plus_group}
-    spec |= {"citation": stock.citation} if stock.citation else {}
+    spec: dict[str, Any] = {"format": 1, "plus_group": stock.plus_group}
+    spec |= {key: getattr(stock, key) for key in TEXTS if getattr(stock, key)}
     for role, table in zip(("catch", "catch_weight"), _total(stock)):
         if table is not None:
             put(role, table)
