@@ -7,6 +7,7 @@ stock or asking for `--help` does not wait for JAX.
 import importlib
 import os
 import sys
+import time
 from typing import Any
 
 from jaxassess.version import __version__
@@ -60,10 +61,13 @@ _PUBLIC = {
     "report.page": ["write_report"],
 }
 _HOMES = {name: module for module, names in _PUBLIC.items() for name in names}
-__all__ = ["__version__", *sorted(_HOMES)]
+__all__ = ["__version__", "plot", *sorted(_HOMES)]
+_IMPORTED_AT = time.time()  # source that is newer than this may not be the code that runs
 
 
 def __getattr__(name: str) -> Any:
+    if name == "plot":
+        return importlib.import_module("jaxassess.report.plot")
     if name not in _HOMES:
         raise AttributeError(f"module 'jaxassess' has no attribute {name!r}")
     return getattr(importlib.import_module(f"jaxassess.{_HOMES[name]}"), name)

@@ -20,9 +20,9 @@ from jaxassess.engine.compiler import BACKEND_OPTIONS, CPU_OPTIONS, compile_lowe
 from jaxassess.engine.fingerprint import (
     Fingerprint,
     digest,
+    disk_key,
     fingerprint,
     machine_digest,
-    source_digest,
 )
 
 _ARRAYS = (np.ndarray, np.generic, jax.Array)
@@ -112,8 +112,8 @@ def recall(memory: OrderedDict, key: Any, make: Callable[[], Any]) -> Any:
 
 def _build(function: Callable, arguments: Any, arrays: list[Any], mark: Fingerprint) -> _Program:
     source = (function, arguments)
-    index = digest(mark.digest, source_digest(), machine_digest()) if mark.portable else None
-    if index and (entry := store.load(index)) and (run := _load(entry[0])):
+    index = disk_key(mark)
+    if (entry := store.load(index)) and (run := _load(entry[0])):
         return _Program(run, entry[1], source)
 
     results = []
@@ -131,8 +131,7 @@ def _build(function: Callable, arguments: Any, arrays: list[Any], mark: Fingerpr
         return _Program(lowered.compile(), results[0], source)
     key = digest(text, repr((CPU_OPTIONS, BACKEND_OPTIONS)), machine_digest())
     run = recall(_executables, key, lambda: _load(key) or _compile(lowered, key, "lapack" in text))
-    if index:
-        store.save(index, (key, results[0]))
+    store.save(index, (key, results[0]))
     return _Program(run, results[0], source)
 
 

@@ -90,10 +90,20 @@ def _is_ours(code: Any) -> bool:
     return all(trusted(item) for item in members if callable(item))
 
 
-@functools.cache
-def source_digest() -> str:
-    """Our own source, as it is on disk."""
+def disk_key(mark: Fingerprint) -> str | None:
+    """A name for `mark` that holds between processes; None if it cannot be given one safely."""
     files = sorted(Path(__file__).parents[1].rglob("*.py"))
+    try:
+        changed = max(file.stat().st_ctime for file in files)
+        if not mark.portable or changed > sys.modules[_PACKAGE]._IMPORTED_AT:
+            return None
+        return digest(mark.digest, machine_digest(), _source_digest(tuple(files)))
+    except (OSError, ValueError):  # the source has gone, or is not a folder
+        return None
+
+
+@functools.cache
+def _source_digest(files: tuple[Path, ...]) -> str:
     return digest(*(file.read_bytes() for file in files))
 
 

@@ -30,7 +30,9 @@ class Factor(NamedTuple):
 
 def take(values: Array, positions: np.ndarray) -> Array:
     """`values` at flat `positions` that are known to be in range."""
-    return values.ravel().at[positions].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return (
+        jnp.ravel(values).at[positions].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    )
 
 
 def factorise(columns: Array, plan: Plan) -> Factor:

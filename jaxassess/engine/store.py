@@ -23,9 +23,9 @@ def folder() -> Path | None:
     return Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "jaxassess"
 
 
-def load(key: str) -> Any:
+def load(key: str | None) -> Any:
     """What was saved under `key`; None if it is absent or damaged."""
-    if (root := folder()) is None:
+    if key is None or (root := folder()) is None:
         return None
     path = root / f"{key}.entry"
     try:
@@ -41,9 +41,9 @@ def load(key: str) -> Any:
         return None
 
 
-def save(key: str, value: Any) -> None:
+def save(key: str | None, value: Any) -> None:
     """Keep `value`, and drop the entries longest unused if the folder has grown too large."""
-    if (root := folder()) is None:
+    if key is None or (root := folder()) is None:
         return
     with contextlib.suppress(OSError, pickle.PicklingError, AttributeError, TypeError):
         content = pickle.dumps(value)

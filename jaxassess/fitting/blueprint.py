@@ -13,7 +13,7 @@ import numpy as np
 from jaxassess.data.arrays import Array, StockData
 from jaxassess.engine import sparsity, store
 from jaxassess.engine.cache import compiled, hollow, recall
-from jaxassess.engine.fingerprint import Fingerprint, digest, fingerprint, source_digest
+from jaxassess.engine.fingerprint import Fingerprint, digest, disk_key, fingerprint
 from jaxassess.engine.parameters import Layout
 from jaxassess.engine.plan import Plan, make_plan
 from jaxassess.models.model import Model, Values
@@ -84,11 +84,10 @@ class Blueprint:
         bare = replace(self, plan=None, integrated=True)
         mark = fingerprint((bare, hollow(data)[1]))
         mask = digest(*(np.isnan(series.values).tobytes() for series in data.series))
-        on_disk = digest("plan", mark.digest, source_digest()) if mark.portable else None
         known = recall(
             _plans,
             mark.digest,
-            lambda: {"owner": bare, "masks": set(), **((on_disk and store.load(on_disk)) or {})},
+            lambda: {"owner": bare, "masks": set(), **(store.load(disk_key(mark)) or {})},
         )
         if again or mask not in known["masks"]:
             plan, variants = known.get("plan"), [data]
@@ -100,8 +99,7 @@ class Blueprint:
                 entries = np.union1d(entries, plan.entries) if plan else entries
                 known["plan"] = make_plan(entries, states.size)
             known["masks"].add(mask)
-            if on_disk:
-                store.save(on_disk, {"plan": known["plan"], "masks": known["masks"]})
+            store.save(disk_key(mark), {"plan": known["plan"], "masks": known["masks"]})
         return replace(self, plan=known["plan"])
 
     def _probe(self, natural: np.ndarray, states: np.ndarray, variants: list[Any]) -> np.ndarray:

@@ -1,0 +1,94 @@
+"""The folder that `jaxassess fit` writes."""
+
+import json
+import math
+import os
+import tempfile
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from jaxassess.errors import InputError
+from jaxassess.files import csv_text, write_atomically
+from jaxassess.fitting.result import Fit
+from jaxassess.io.saved import FILE_NAME, save_fit
+from jaxassess.report.page import write_report
+
+FORMAT_VERSION = 1
+_SOMETIMES = ("residuals.csv", "catch_options.csv", "NOT_CONVERGED.txt")
+
+
+@dataclass
+class Extras:
+    """Analyses of a fit, named as `write_report` takes them, and why any were `skipped`."""
+
+    results: dict[str, Any] = field(default_factory=dict)
+    skipped: dict[str, str] = field(default_factory=dict)
+
+    def attempt(self, name: str, analysis: Any, fit: Fit) -> None:
+        """Run `analysis(fit)`. One that does not apply must not cost the user the fit."""
+        try:
+            self.results[name] = analysis(fit)
+        except InputError as reason:
+            self.skipped[name] = str(reason)
+
+
+def write_outputs(fit: Fit, folder: Path, extras: Extras) -> None:
+    """Write every file, and only then put them in place of an earlier run's."""
+    folder.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(prefix=".draft-", dir=folder) as name:
+        draft = Path(name)
+        for file, text in _texts(fit, extras).items():
+            write_atomically(draft / file, text)
+        save_fit(fit, draft / FILE_NAME)
+        write_report(fit, draft / "report.html", **extras.results)
+        if (folder / FILE_NAME).exists():  # these would describe the fit that is being replaced
+            for file in _SOMETIMES:
+                (folder / file).unlink(missing_ok=True)
+        for path in draft.iterdir():
+            os.replace(path, folder / path.name)
+
+
+def _texts(fit: Fit, extras: Extras) -> dict[str, str]:
+    frames = {
+        "summary.csv": fit.summary().filter(regex="^(recruitment|ssb|fbar)"),
+        "numbers.csv": fit.numbers(),
+        "fishing_mortality.csv": fit.fishing_mortality(),
+        "parameters.csv": fit.parameters(),
+    }
+    if "catch_options" in extras.results:
+        frames["catch_options.csv"] = extras.results["catch_options"].table
+    texts = {name: csv_text(frame, index=True) for name, frame in frames.items()}
+    if "residuals" in extras.results:
+        texts["residuals.csv"] = csv_text(extras.results["residuals"])
+    if not fit.converged:
+        texts["NOT_CONVERGED.txt"] = f"{fit.message}\nDo not use these results for advice.\n"
+    texts["fit.json"] = json.dumps(_finite(_record(fit, extras)), indent=2) + "\n"
+    return texts
+
+
+def _record(fit: Fit, extras: Extras) -> dict[str, Any]:
+    ages = fit.model.fbar_range(fit.data)
+    record = {
+        "format_version": FORMAT_VERSION,
+        "stock": fit.stock.name,
+        "model": fit.model.label,
+        "method": fit.method,
+        "criterion": fit.model.criterion,
+        "fbar_ages": [ages[0], ages[-1]],
+    }
+    verdict = ("converged", "message", "max_gradient", "at_boundary", "not_identified")
+    scores = ("log_likelihood", "objective", "n_parameters", "aic")
+    record |= {name: getattr(fit, name) for name in (*verdict, *scores, "notes", "versions")}
+    if retrospective := extras.results.get("retrospective"):
+        record |= {"mohn_rho": retrospective.mohn_rho, "mohn_rho_notes": retrospective.notes}
+    elif "retrospective" in extras.skipped:
+        record["mohn_rho"] = dict.fromkeys(("recruitment", "ssb", "fbar"))
+    return record | ({"skipped": extras.skipped} if extras.skipped else {})
+
+
+def _finite(value: Any) -> Any:
+    """JSON has no NaN."""
+    if isinstance(value, dict):
+        return {key: _finite(item) for key, item in value.items()}
+    return None if isinstance(value, float) and not math.isfinite(value) else value
