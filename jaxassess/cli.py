@@ -120,11 +120,9 @@ def _fit(options: argparse.Namespace) -> int:
         extras.attempt("catch_options", ja.catch_options, fit)
     write_outputs(fit, options.out, extras)
     print(fit)
-    for name, result in extras.results.items():
-        if name == "retrospective" or name == "catch_options":
-            print(f"\n{result}")
-    for name, reason in extras.skipped.items():
-        print(f"\nNo {name.replace('_', ' ')}: {reason}")
+    tables = [extras.results.get(name) for name in ("retrospective", "catch_options")]
+    for item in filter(None, [*tables, *extras.warnings]):
+        print(f"\n{item}")
     print(f"\nThe results are in {options.out}; start with report.html.")
     return DONE if fit.converged else NOT_CONVERGED
 

@@ -48,7 +48,7 @@ def star_colouring(graph: Graph, order: Sequence[int]) -> list[int]:
         sorted(order, key=lambda v: -degrees[v]),
         sorted(order, key=lambda v: degrees[v] <= hub),
         sorted(range(len(graph)), key=lambda v: degrees[v] <= hub),
-        sorted(reversed(order), key=lambda v: degrees[v] <= hub),
+        sorted(order[::-1], key=lambda v: degrees[v] <= hub),
     ]
     return min((_greedy_star(graph, visits) for visits in orders), key=max)
 
@@ -82,7 +82,7 @@ def _distances(graph: Graph, origin: int) -> dict[int, int]:
 
 
 def _sloan(graph: Graph, aside: set[int], weight: int) -> list[int]:
-    """Sloan (1986): sweep each component from end to end, preferring what adds least to the front."""
+    """Sloan (1986): sweep each component end to end, taking what adds least to the front."""
     order: list[int] = []
     done, met = set(aside), set(aside)
     for origin in range(len(graph)):

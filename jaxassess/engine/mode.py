@@ -126,7 +126,7 @@ def _descend(
 def _factorise_shifted(
     columns: Array, previous: Array, plan: Plan, finite: Array
 ) -> tuple[Factor, Array]:
-    """Factorise, enlarging the diagonal (Levenberg-Marquardt) only if it is not positive definite."""
+    """Factorise, enlarging the diagonal (Levenberg-Marquardt) if it is not positive definite."""
 
     def attempt(carry: Any) -> Any:
         shift = jnp.where(carry[1] < 0, 0.0, jnp.maximum(5 * carry[1], first))

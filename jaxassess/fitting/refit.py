@@ -23,27 +23,27 @@ def refit_model(model: Model, options: Mapping[str, Any]) -> Model:
     return model.replace(**merged) if merged else model
 
 
-def resolve(
+def refit_data(
     model: Model, stock: Stock, earlier: Problem, data: StockData | None, options: Mapping[str, Any]
-) -> tuple[list[str], Problem, Solution]:
-    """The new notes, if the stock had to be prepared anew, and the new problem and solution."""
-    notes: list[str] = []
-    if data is None:
-        data = earlier.data
-        if options.keys() - CONSTRAINT_OPTIONS.keys():
-            fresh, notes = model.prepare(stock)
-            notes += model.check(fresh)
-            data = _keep_changes(fresh, earlier, stock)
-    model.fbar_range(data)
-    model.check(data)
-    method = "integrated" if earlier.blueprint.integrated else "penalised"
-    cold = Problem.build(model, data, method)
-    problem, solution = solve_checked(_warmed(cold, earlier, options.get("start", {})))
-    if not solution.converged and "start" not in options:
+) -> tuple[StockData, list[str] | None]:
+    """The data to fit, with new notes if the options needed the stock prepared anew."""
+    if data is not None or not options.keys() - CONSTRAINT_OPTIONS.keys():
+        return earlier.data if data is None else data, None
+    fresh, notes = model.prepare(stock)
+    return _keep_changes(fresh, earlier, stock), notes
+
+
+def resolve(
+    model: Model, data: StockData, earlier: Problem, start: Mapping[str, Any] | None
+) -> tuple[Problem, Solution]:
+    """Solve from `earlier`'s optimum; failing that, and unless given a `start`, from the default."""
+    cold = Problem.build(model, data, "integrated" if earlier.blueprint.integrated else "penalised")
+    problem, solution = solve_checked(_warmed(cold, earlier, start or {}))
+    if not solution.converged and start is None:
         other, second = solve_checked(cold)
         if second.converged and not second.value > solution.value + 1e-3:
-            problem, solution = other, second
-    return notes, problem, solution
+            return other, second
+    return problem, solution
 
 
 def _keep_changes(fresh: StockData, earlier: Problem, stock: Stock) -> StockData:

@@ -20,7 +20,7 @@ from jaxassess.engine.status import Status
 from jaxassess.errors import listing
 from jaxassess.fitting import tables
 from jaxassess.fitting.problem import Problem, Quantity
-from jaxassess.fitting.refit import refit_model, resolve
+from jaxassess.fitting.refit import refit_data, refit_model, resolve
 from jaxassess.models.model import Model, Values
 
 if TYPE_CHECKING:
@@ -215,8 +215,15 @@ class Fit:
         `fixed`, `start`, `bounds` and `shared` add to the model's own, and compile nothing.
         """
         model = refit_model(self.model, options)
-        notes, problem, solution = resolve(model, self.stock, self.problem, data, options)
-        notes = [*self.stock.notes, *notes] if notes else list(self.notes)
+        given, prepared = refit_data(model, self.stock, self.problem, data, options)
+        if prepared is None:
+            stale = [*self.model.check(self.data), *self.model.fit_notes(self.estimates, self.data)]
+            notes = [note for note in self.notes if note not in stale]
+        else:
+            notes = [*self.stock.notes, *prepared]
+        model.fbar_range(given)
+        notes += model.check(given)
+        problem, solution = resolve(model, given, self.problem, options.get("start"))
         may_freeze = data is not None or bool(self.frozen)
         return Fit.solved(model, self.stock, self.method, problem, solution, notes, may_freeze)
 

@@ -11,6 +11,7 @@ from jaxassess.data.arrays import StockData
 from jaxassess.dynamics.trajectory import Trajectory
 from jaxassess.engine.cache import compiled
 from jaxassess.engine.optimiser import Solution
+from jaxassess.engine.parameters import TRANSFORMS, Transform
 from jaxassess.errors import InputError
 from jaxassess.fitting.problem import Problem
 from jaxassess.models.model import Values
@@ -119,9 +120,18 @@ def parameter_table(
         for index, value in np.ndenumerate(values):
             label = f"{name}[{','.join(map(str, index))}]" if index else name
             se = reported.derived[1][name][index]
-            rows.append((label, value, se, value - z * se, value + z * se, "derived"))
+            interval = _interval(TRANSFORMS[problem.model.derived_transform(name)], value, z * se)
+            rows.append((label, value, se, *interval, "derived"))
     columns = ["parameter", "estimate", "se", "lower", "upper", "status"]
     return pd.DataFrame(rows, columns=columns).set_index("parameter")
+
+
+def _interval(transform: Transform, value: float, margin: float) -> tuple[float, float]:
+    if not transform.lower < value < transform.upper:
+        return max(value - margin, transform.lower), min(value + margin, transform.upper)
+    centre, half = transform.inverse(np, value), margin / transform.slope(value)
+    with np.errstate(over="ignore"):
+        return transform.natural(np, centre - half), transform.natural(np, centre + half)
 
 
 def prediction_table(problem: Problem) -> "pd.DataFrame":

@@ -98,6 +98,10 @@ class Model(eqx.Module, metaclass=_SortableOptions):
         """Further quantities to report with standard errors, such as concentrated parameters."""
         return {}
 
+    def derived_transform(self, name: str) -> str:
+        """The scale on which a `derived` quantity's interval is symmetric, as in `Parameter`."""
+        return "identity"
+
     def derived_variance(self, p: Values, states: Values, data: StockData) -> Values:
         """Sampling variance of any `derived` quantity that the delta method cannot see."""
         return {}

@@ -25,6 +25,10 @@ class Extras:
     results: dict[str, Any] = field(default_factory=dict)
     skipped: dict[str, str] = field(default_factory=dict)
 
+    @property
+    def warnings(self) -> list[str]:
+        return [f"No {name.replace('_', ' ')}: {why}" for name, why in self.skipped.items()]
+
     def attempt(self, name: str, analysis: Any, fit: Fit) -> None:
         """Run `analysis(fit)`. One that does not apply must not cost the user the fit."""
         try:
@@ -41,7 +45,7 @@ def write_outputs(fit: Fit, folder: Path, extras: Extras) -> None:
         for file, text in _texts(fit, extras).items():
             write_atomically(draft / file, text)
         save_fit(fit, draft / FILE_NAME)
-        write_report(fit, draft / "report.html", **extras.results)
+        write_report(fit, draft / "report.html", warnings=extras.warnings, **extras.results)
         if (folder / FILE_NAME).exists():  # these would describe the fit that is being replaced
             for file in _SOMETIMES:
                 (folder / file).unlink(missing_ok=True)
