@@ -32,7 +32,22 @@ class _Basis(NamedTuple):
     circular: str | None  # the model's label, if its predictions use what they predict
 
 
-def compare(*fits: "Fit | Sequence[Fit] | Mapping[str, Fit]") -> NotedTable:
+class Comparison(NotedTable):
+    """Prints its likelihoods to two decimals, since their differences are what matter."""
+
+    def _rounded(self) -> NotedTable:
+        scores = self.table[["log_likelihood", "aic", "delta_aic"]]
+        shown = scores.map(lambda value: "" if np.isnan(value) else f"{value:.2f}")
+        return NotedTable(self.title, self.table.assign(**shown), self.notes)
+
+    def __repr__(self) -> str:
+        return repr(self._rounded())
+
+    def _repr_html_(self) -> str:
+        return self._rounded()._repr_html_()
+
+
+def compare(*fits: "Fit | Sequence[Fit] | Mapping[str, Fit]") -> Comparison:
     """A row for each fit, given one by one, in a list, or in a dictionary by name.
 
     `log_likelihood`, `aic` and `delta_aic` are given for the first converged likelihood and for
@@ -72,7 +87,7 @@ def compare(*fits: "Fit | Sequence[Fit] | Mapping[str, Fit]") -> NotedTable:
         )
     if edge := [name for name in ranked if named[name].at_boundary]:
         notes.append(f"{listing(edge)}: AIC counts a parameter at its boundary in full.")
-    return NotedTable(f"Fits compared, with estimates for {year}", table, tuple(notes))
+    return Comparison(f"Fits compared, with estimates for {year}", table, tuple(notes))
 
 
 def _by_name(given: Sequence[Any]) -> dict[str, "Fit"]:

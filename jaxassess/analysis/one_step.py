@@ -17,6 +17,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxassess.analysis.sequential import Step, arrange, log_joint
 from jaxassess.data.arrays import Array
 from jaxassess.engine.cache import compiled
 from jaxassess.engine.mode import Mode, cold_start, find_mode
@@ -24,28 +25,13 @@ from jaxassess.engine.objective import value_and_gradient
 from jaxassess.engine.status import Status
 from jaxassess.errors import InputError
 from jaxassess.fitting.problem import Problem
-from jaxassess.likelihoods import lognormal
-from jaxassess.likelihoods.distribution import Distribution
 from jaxassess.likelihoods.lognormal import HALF_LOG_2PI
-from jaxassess.models.model import Model, Values
+from jaxassess.models.model import Values
 from jaxassess.progress import progress
 
 _TOLERANCE = 1e-9  # on the Newton decrement; the step that remains is corrected for
 _CHUNK = 32  # evaluations between updates of the progress bar
 _LARGEST_LOG = 40.0  # a state beyond this is in units of its own
-_NORMAL_LOGS = (lognormal.LogNormal, lognormal.CorrelatedLogNormal, lognormal.YearEffectLogNormal)
-
-
-class Step(NamedTuple):
-    """The likelihood of observations 0 to `newest`, in a block from `first` to `last`.
-
-    A block is one series in one year. The model sees the whole block, because its equations may
-    depend on which cells are present, and those must not change between two values of L.
-    """
-
-    first: Array
-    newest: Array
-    last: Array
 
 
 class Prior(NamedTuple):
@@ -67,12 +53,11 @@ def one_step_residuals(problem: Problem, ranks: Values) -> OneStep:
     """Predict each observation from those before it, at the parameters `problem.x`.
 
     `ranks` numbers the observations from 0, in a `[year, age]` array for each series that is
-    fitted, with each block's numbers consecutive. Other cells hold infinity.
+    fitted, consecutively within a series' year. Other cells hold infinity.
     """
     from scipy.special import wrightomega
 
-    blocks = [row[np.isfinite(row)].astype(int) for table in ranks.values() for row in table]
-    blocks = sorted((block for block in blocks if len(block)), key=min)
+    problem, blocks = arrange(problem, ranks)
     result = OneStep(*np.full((2, blocks[-1][-1] + 1), np.nan), np.zeros(blocks[-1][-1] + 1, bool))
     priors = _priors(problem)
     for attempt, prior in enumerate(priors):
@@ -148,7 +133,7 @@ def _evaluate(
     def evaluate(previous: Mode, failures: Array, step: Step) -> tuple[tuple, Array]:
         def joint(shift: Array, states: Array) -> Array:
             weak = 0.5 * jnp.sum(((states - prior.mean) / prior.sd) ** 2)
-            return weak - _log_joint(problem, ranks, step, shift, states)
+            return weak - log_joint(problem, ranks, step, shift, states)
 
         mode = find_mode(partial(joint, 0.0), previous, plan, _TOLERANCE)
         found = jnp.array(value_and_gradient(joint, jnp.zeros(()), mode, plan))
@@ -163,36 +148,3 @@ def _evaluate(
         return jax.lax.cond(carry[1] < patience, evaluate, skip, *carry, step)
 
     return jax.lax.scan(advance, start, steps)
-
-
-def _log_joint(problem: Problem, ranks: Values, step: Step, shift: Array, flat: Array) -> Array:
-    """The log joint density at `step`, with the newest observation moved by `shift`."""
-    model, p, states = problem.model, problem.values(problem.x), problem.blueprint.unflatten(flat)
-    values = {series.name: series.values for series in problem.data.series}
-    values |= {name: jnp.where(ranks[name] <= step.last, values[name], jnp.nan) for name in ranks}
-    data = problem.data.with_values(list(values.values()))
-    distributions = model.observations(p, states, data)
-    if type(model).negative_log_joint is Model.negative_log_joint:
-        total = model.state_log_density(p, states, data)
-    else:  # whatever else it holds stays in
-        total = -model.negative_log_joint(p, states, data)
-        total -= sum(d.log_density(values[name]) for name, d in distributions.items())
-    for name, distribution in distributions.items():
-        total += _log_density(distribution, values[name], ranks[name], step, shift)
-    return total
-
-
-def _log_density(
-    distribution: Distribution, values: Array, rank: Array, step: Step, shift: Array
-) -> Array:
-    """Of one series up to the newest observation, on a scale where that one's error is normal."""
-    present, shift = rank <= step.newest, jnp.where(rank == step.newest, shift, 0.0)
-    if type(distribution) in _NORMAL_LOGS:
-        return distribution.log_density(jnp.where(present, values * jnp.exp(shift), jnp.nan))
-    # Any other distribution keeps its own density for the past. The block being predicted enters
-    # through its standardised residuals, the one scale that every distribution has.
-    current = present & (rank >= step.first)
-    filled = jnp.where(jnp.isnan(values), distribution.fitted, values)
-    errors = jnp.where(current, distribution.standardise(filled) + shift, 0.0)
-    past = distribution.log_density(jnp.where(rank < step.first, values, jnp.nan))
-    return past - 0.5 * jnp.sum(errors**2) - HALF_LOG_2PI * jnp.sum(current)

@@ -71,15 +71,19 @@ def _caveats(years: pd.Series, found: OneStep, label: str) -> list[str]:
         )
     if failed.any():
         notes.append(
-            f"{failed.sum()} residuals in {spans(years[failed])} are missing: the earlier "
+            f"Missing: {_count(failed)} in {spans(years[failed])}, where the earlier "
             "observations alone give the states no mode."
         )
     if (vague := ((found.sd > _VAGUE) | found.anchored) & ~failed).any():
         notes.append(
-            f"{vague.sum()} residuals in {spans(years[vague])} have too few observations before "
-            "them and rest on a weak prior for the states. Read nothing into them."
+            f"Read nothing into {_count(vague)} in {spans(years[vague])} with too few earlier "
+            "observations to predict from: a weak prior on the states takes their place."
         )
     return notes
+
+
+def _count(chosen: np.ndarray) -> str:
+    return f"{chosen.sum()} residual{'s' * int(chosen.sum() > 1)}"
 
 
 def process_residuals(fit: "Fit", *, seed: int = 0) -> pd.DataFrame:

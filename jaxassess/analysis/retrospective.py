@@ -81,6 +81,8 @@ def leave_one_out(fit: "Fit", *, surveys: str | Sequence[str] | None = None) -> 
     if not names:
         raise InputError(f"{fit.model.label} fits no survey here, so there is none to leave out.")
     chosen = names if surveys is None else survey_names(surveys, data, "surveys")
+    if not chosen:
+        raise InputError(f"surveys names no survey. Choose from: {listing(names)}.")
     if idle := [name for name in chosen if name not in names]:
         raise InputError(
             f"{listing(idle)} plays no part in the fit. Choose from: {listing(names)}."
