@@ -16,6 +16,7 @@ from jaxassess.data.arrays import Array
 from jaxassess.engine.status import Status
 from jaxassess.fitting.problem import Problem
 from jaxassess.studies.design import Arm, Design, draw
+from jaxassess.studies.estimator import alike
 from jaxassess.studies.loop import Outcome, assess, enter_outcome, enter_truth, fit_one, pose
 from jaxassess.studies.operating import Simulator
 from jaxassess.studies.quantities import Quantities
@@ -108,16 +109,15 @@ def _fit_posed(
     column: np.ndarray, design: Design, arm: Arm, draws: list, lanes: int
 ) -> dict[int, Outcome]:
     """Take each replicate's starts and bounds from its own data, then fit them together."""
-    usual = jax.tree.structure(arm.estimator.problem)
     posed = {lane: pose(column[lane], arm, *own[:2]) for lane, own in enumerate(draws)}
-    alike = [lane for lane, problem in posed.items() if jax.tree.structure(problem) == usual]
-    if not alike:
+    usual = [lane for lane, problem in posed.items() if alike(problem, arm.estimator.problem)]
+    if not usual:
         return {}
-    padded = [posed[lane] for lane in np.resize(alike, lanes)]
+    padded = [posed[lane] for lane in np.resize(usual, lanes)]
     stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *padded)
-    return dict(zip(alike, _unstack(fit_all(stacked, design.function, arm.picks), len(alike))))
+    return dict(zip(usual, _unstack(fit_all(stacked, design.function, arm.picks), len(usual))))
 
 
 def _unstack(tree: Any, count: int) -> list[Any]:
     leaves, structure = jax.tree.flatten(jax.device_get(tree))
-    return [structure.unflatten([leaf[lane] for leaf in leaves]) for lane in range(count)]
+    return [jax.tree.unflatten(structure, [leaf[lane] for leaf in leaves]) for lane in range(count)]

@@ -71,15 +71,10 @@ class Bootstrap(Shown):
         draws = self.study.estimates.query("converged").groupby("quantity")
         if not len(draws):
             raise InputError("No replicate converged. See the messages in study.replicates.")
-        rows = {
-            name: resampled(
-                *self._original[name],
-                *draws.get_group(name)[["truth", "estimate", "se"]].to_numpy().T,
-                scale,
-                level,
-            )
-            for name, scale in scales.items()
-        }
+        rows = {}
+        for name, scale in scales.items():
+            truth, estimate, se = draws.get_group(name)[["truth", "estimate", "se"]].to_numpy().T
+            rows[name] = resampled(*self._original[name], truth, estimate, se, scale, level)
         return pd.DataFrame.from_dict(rows, orient="index").rename_axis("quantity")
 
     def _shown(self) -> "pd.DataFrame":

@@ -63,7 +63,7 @@ class Design:
         true_names = labels(self.function, *point)
         draws = [self.draw(index) for index in range(PROBES)]
         probes = [(states, data) for states, data, _ in draws]
-        possible = np.isfinite([truth for _, _, truth in draws]).any(axis=0)
+        possible: Any = np.isfinite([truth for _, _, truth in draws]).any(axis=0)
         known = list(itertools.compress(true_names, possible))
         wanted = set(final_years(known) if quantities == "final" else known)
 
@@ -113,7 +113,7 @@ def draw(
     states, data = simulator(seed, index)
     # The truth is what generated the observations, so it never depends on them.
     model = simulator.model
-    given = getattr(model, "conditioning", lambda data: data)(simulator.data)
+    given = model.conditioning(simulator.data)
     return states, data, measure(function, model, simulator.p, states, given)
 
 

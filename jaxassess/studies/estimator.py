@@ -106,7 +106,8 @@ class Estimator:
             x = problem.layout.to_working(
                 np.array([usable.get(name, np.nan) for name in problem.layout.names])
             )
-        return np.where((limits.lower < x) & (x < limits.upper), x, problem.x)
+        inside: np.ndarray = (limits.lower < x) & (x < limits.upper)
+        return np.where(inside, np.asarray(x), np.asarray(problem.x))
 
     @staticmethod
     def _matching(problem: Problem, states: Values) -> Values:
@@ -207,8 +208,12 @@ def _limits(problem: Problem) -> Any:
     return problem.constraints._replace(home=None)
 
 
+def alike(first: Any, second: Any) -> bool:
+    """Whether two pytrees have one structure, static fields included."""
+    structure: Any = jax.tree.structure(first)
+    return structure == jax.tree.structure(second)
+
+
 def _same(first: Any, second: Any) -> bool:
-    (these, shape), (those, other) = jax.tree.flatten(first), jax.tree.flatten(second)
-    return shape == other and all(
-        np.array_equal(a, b, equal_nan=True) for a, b in zip(these, those)
-    )
+    pairs = zip(jax.tree.leaves(first), jax.tree.leaves(second))
+    return alike(first, second) and all(np.array_equal(a, b, equal_nan=True) for a, b in pairs)

@@ -73,7 +73,8 @@ def _outline(
         **{field: dataclasses.field(**options) for field, options in fields.items()},
         "__annotations__": dict.fromkeys(fields, Any),
     }
-    return type(eqx.Module)(name, bases, namespace)
+    metaclass: Any = type(eqx.Module)
+    return metaclass(name, bases, namespace)
 
 
 def _fill(cls: type, members: dict[str, Any]) -> None:

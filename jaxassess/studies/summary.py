@@ -94,7 +94,7 @@ def performance(
             "at_bound": mean(at_bound[used].astype(float)),
             "failed": mean((~converged).astype(float)),
         }
-        row = {"n": len(estimate), "n_intervals": int(reported.sum())}
+        row: dict[str, float] = {"n": len(estimate), "n_intervals": int(reported.sum())}
         row |= {"truth": mean(truth).value, "mean": mean(estimate).value}
         for name, figure in figures.items():
             row |= {name: figure.value, f"{name}_mcse": figure.mcse}

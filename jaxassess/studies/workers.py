@@ -12,7 +12,7 @@ import threading
 import time
 import uuid
 from collections.abc import Iterator, Sequence
-from concurrent.futures import FIRST_COMPLETED, wait
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
 from typing import Any
 
 from jaxassess.errors import InputError
@@ -35,30 +35,40 @@ def on_processes(job: bytes, chunks: Sequence[Chunk], workers: int) -> Iterator[
     """The result of the packed function `job` on each chunk, in the order that they finish.
 
     Each worker is a fresh single-threaded interpreter that does not import the main script.
+    One that dies is replaced, and its chunk is run once more.
     """
     import loky
 
     cores = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else []
     workers = min(workers, len(chunks))
-    # A pool for each worker, so that one that is restarted returns to its own cores.
-    pools = [
-        loky.ProcessPoolExecutor(
+
+    def start(number: int) -> Any:
+        # A pool for each worker, so that it keeps its own cores and dies alone.
+        return loky.ProcessPoolExecutor(
             max_workers=1,
             initializer=_settle,
             initargs=(cores[number::workers] if workers <= len(cores) else [], os.getpid()),
             env={**_ONE_THREAD, "JAX_PLATFORMS": "cpu"},
         )
-        for number in range(workers)
-    ]
-    waiting = iter(chunks)
+
+    def give(number: int, chunk: Chunk, again: bool = False) -> None:
+        running[pools[number].submit(_run, job, chunk)] = number, chunk, again
+
+    pools, waiting = [start(number) for number in range(workers)], iter(chunks)
+    running: dict[Future, tuple[int, Chunk, bool]] = {}
     try:
-        running = {pool.submit(_run, job, chunk): pool for pool, chunk in zip(pools, waiting)}
+        for number in range(workers):
+            give(number, next(waiting))
         while running:
             for future in wait(running, return_when=FIRST_COMPLETED).done:
-                pool = running.pop(future)
+                number, chunk, again = running.pop(future)
+                if isinstance(future.exception(), BrokenExecutor) and not again:
+                    pools[number] = start(number)
+                    give(number, chunk, again=True)
+                    continue
                 result = future.result()
                 for chunk in itertools.islice(waiting, 1):
-                    running[pool.submit(_run, job, chunk)] = pool
+                    give(number, chunk)
                 yield result
     finally:
         for pool in pools:
@@ -111,7 +121,8 @@ def on_cluster(job: bytes, chunks: Sequence[Chunk], client: Any) -> Iterator[Any
 def _settle(cores: list[int], parent: int) -> None:
     if cores:
         os.sched_setaffinity(0, cores)
-    threading.Thread(target=_leave_with, args=(parent,), daemon=True).start()
+    if os.name == "posix":
+        threading.Thread(target=_leave_with, args=(parent,), daemon=True).start()
 
 
 def _leave_with(parent: int) -> None:

@@ -6,6 +6,7 @@ import subprocess
 import sys
 import threading
 import time
+from concurrent.futures import BrokenExecutor
 from pathlib import Path
 
 import jax
@@ -95,6 +96,19 @@ def test_a_killed_study_on_worker_processes_resumes_to_the_same_table(tmp_path):
         assert (folder / name).read_text() == (tmp_path / "whole" / name).read_text()
     table = pd.read_csv(folder / "replicates.csv")
     assert table.converged.all() and table.level.mean() == pytest.approx(50 / np.e, rel=0.1)
+
+
+def test_a_local_worker_that_dies_is_replaced_once(tmp_path):
+    def fragile(chunk):
+        if chunk == [9] or (chunk == [2] and not (tmp_path / "died").exists()):
+            (tmp_path / "died").touch()
+            os.kill(os.getpid(), 9)
+        return chunk[0]
+
+    assert sorted(workers.on_processes(pack(fragile), [[1], [2], [3], [4]], 2)) == [1, 2, 3, 4]
+    assert (tmp_path / "died").exists()
+    with pytest.raises(BrokenExecutor):
+        list(workers.on_processes(pack(fragile), [[9]], 2))
 
 
 def test_dask_survives_the_death_of_a_worker(tmp_path, monkeypatch):
