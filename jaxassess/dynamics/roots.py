@@ -21,7 +21,7 @@ _SHARES = np.linspace(0.0, 1.0, 65)
 
 
 def crossing(rising: Function, order: int = 1) -> Array:
-    """The F up to `MAX_F` at which an increasing function is zero; else the nearer end."""
+    """The F at which a function that rises from zero or less is zero; at most `MAX_F`."""
 
     def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
         middle = (ends[0] + ends[1]) / 2
@@ -29,7 +29,7 @@ def crossing(rising: Function, order: int = 1) -> Array:
         return jnp.where(above, ends[0], middle), jnp.where(above, middle, ends[1])
 
     left, right = jax.lax.fori_loop(0, 50, halve, (jnp.zeros(()), jnp.full((), MAX_F)))
-    return _polish(rising, jnp.where(left > 0, right, 0.0), (left > 0) & (right < MAX_F), order)
+    return _polish(rising, jnp.where(right < MAX_F, left, MAX_F), right < MAX_F, order)
 
 
 def first_crossing(function: Function, order: int = 1) -> tuple[Array, Array]:

@@ -12,6 +12,9 @@ from jaxassess.dynamics.projection import Conditions, f_for_catch
 from jaxassess.engine.cache import compiled
 from jaxassess.models.model import Model, Values
 
+# A draw of a barely determined variance can overflow. Held at this, it keeps its rank.
+HUGE = 1e100
+
 
 class Population(NamedTuple):
     """Numbers on 1 January, and the SSB of each year whose offspring have yet to recruit."""
@@ -100,7 +103,7 @@ def advance(
             numbers = conditions.advance(numbers, f, 0.0)
         if pool is not None:
             numbers = numbers.at[0].set(jax.random.choice(pick_key, pool))
-        return Population(numbers, past_ssb)
+        return Population(jnp.clip(numbers, 1 / HUGE, HUGE), past_ssb)
 
     keys = jax.random.split(jax.random.fold_in(key, year), len(f))
     return jax.vmap(one)(p, conditions, following, population, f, pool, keys)

@@ -56,19 +56,28 @@ class Walk:
 
     def limit(self, side: int, root: float) -> Point | None:
         """The first point below (−1) or above (1) the estimate at `root`; None if there is none."""
-        end = self.path.reach[side > 0]
-        return self._find(side, lambda point: point.root - root, 1e-4, end, math.inf)
+        pair = self._bracket(
+            side, lambda p: p.root - root, 1e-4, self.path.reach[side > 0], math.inf
+        )
+        if pair is not None and pair[0] is not pair[1]:
+            raise Stuck
+        return pair and pair[0]
 
     def probability(self, value: float) -> float:
         """The chance of `value` or less: Φ of the signed root (Cadigan 1998, section 3.3)."""
         gap = value - self.path.centre.value
         side = 1 if gap > 0 else -1
-        point = None
+        pair = None
         if math.isfinite(value):
             end = side * max(side * self.path.reach[side > 0], side * (value + gap))
             close = 1e-4 * self.path.unit
-            point = self._find(side, lambda p: side * (p.value - value), close, end, CERTAIN)
-        return float(side > 0) if point is None else NormalDist().cdf(side * point.root)
+            pair = self._bracket(side, lambda p: side * (p.value - value), close, end, CERTAIN)
+        if pair is None:
+            return float(side > 0)
+        near, far = (NormalDist().cdf(side * point.root) for point in pair)
+        if abs(far - near) > 1e-3:
+            raise Stuck
+        return (near + far) / 2
 
     @property
     def improvement(self) -> float:
@@ -82,28 +91,31 @@ class Walk:
         chosen = [point for point in self.points if side * (point.control - centre) >= 0]
         return sorted(chosen, key=lambda point: side * point.control)
 
-    def _find(
+    def _bracket(
         self, side: int, excess: Callable[[Point], float], close: float, end: float, most: float
-    ) -> Point | None:
-        """Where `excess` first reaches zero, unless the control `end` or the root `most` is met."""
-        self._extend(side, lambda p: excess(p) >= -close or p.root > most, end)
-        points = self.outwards(side)
-        beyond = next((i for i, point in enumerate(points) if excess(point) >= -close), None)
-        if beyond is None:
+    ) -> tuple[Point, Point] | None:
+        """The points on either side of where `excess` first reaches zero.
+
+        They are one point, unless the refits jump there from one optimum to another. There are
+        none if the control reaches `end`, or the root `most`, first.
+        """
+
+        def nearest() -> tuple[Point, Point] | None:
+            points = self.outwards(side)
+            for inner, outer in zip([points[0], *points], points):
+                if excess(outer) >= -close:
+                    return (outer if excess(outer) <= close else inner), outer
             return None
-        if excess(points[beyond]) <= close:
-            return points[beyond]
 
         def miss(control: float) -> float:
             if (point := self._at(control)) is None:
                 raise Stuck
             return excess(point) if abs(excess(point)) > close else 0.0
 
-        ends = points[beyond - 1].control, points[beyond].control
-        point = self._at(brentq(miss, *ends, xtol=1e-6 * abs(ends[1] - ends[0])))
-        if point is None or abs(excess(point)) > 100 * close:  # the refits jump between optima
-            raise Stuck
-        return point
+        self._extend(side, lambda p: excess(p) >= -close or p.root > most, end)
+        if (pair := nearest()) and pair[0] is not pair[1]:
+            brentq(miss, pair[0].control, pair[1].control, xtol=1e-300, maxiter=20, disp=False)
+        return nearest()
 
     def _extend(self, side: int, enough: Callable[[Point], bool], end: float) -> None:
         end = float(np.clip(end, *self.path.bounds))
