@@ -26,9 +26,9 @@ HEADER = ["Measure", "jaxassess", "TMB", "Ratio", "Must reach", "Aim"]
 # Per round: the template, our replicates, the first of them that TMB also fits, and the targets.
 CASES = {
     "cod": ("state_space", 1, 1, "5×", "15×"),
-    "n-Z*": ("gunnlaugsson", 150, 15, "4×", "15×"),
-    "n-Z**": ("gunnlaugsson", 150, 15, "4×", "15×"),
-    "adapt": ("adapt", 2000, 200, "10×", "50×"),
+    "n-Z*": ("gunnlaugsson", 250, 15, "4×", "15×"),
+    "n-Z**": ("gunnlaugsson", 250, 15, "4×", "15×"),
+    "adapt": ("adapt", 4000, 200, "10×", "50×"),
 }
 SAME_OBJECTIVE = 0.01
 # A few simulated data sets have two optima, and either side may find the better one.
