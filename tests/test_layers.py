@@ -1,0 +1,41 @@
+"""The package's shape: imports point down, and the public names are all there and documented."""
+
+import ast
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import jaxassess as ja
+
+PACKAGE = Path(ja.__file__).parent
+LAYERS = ["version", "errors", "files", "progress", "engine", "data", "dynamics", "likelihoods"]
+LAYERS += ["models", "fitting", "io", "analysis", "studies", "report", "cli", "__main__"]
+
+
+def test_imports_point_down():
+    upward = []
+    for path in set(PACKAGE.rglob("*.py")) - {PACKAGE / "__init__.py"}:
+        own = LAYERS.index(path.relative_to(PACKAGE).parts[0].removesuffix(".py"))
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("jaxassess."):
+                upward += [(path, node.module)] * (LAYERS.index(node.module.split(".")[1]) > own)
+    assert not upward
+
+
+def test_every_public_name_loads_and_is_in_the_manual():
+    manual = (PACKAGE.parent / "docs" / "api.md").read_text(encoding="utf-8")
+    assert all(getattr(ja, name).__doc__ for name in ja.__all__)
+    assert [name for name in ja.__all__ if not re.search(rf"`{name}\b", manual)] == []
+
+
+def test_importing_loads_nothing_heavy_and_turns_on_float64():
+    script = (
+        "import sys, jaxassess as ja; ja.read_stock('cod-3ps')\n"
+        "assert not {'jax', 'pandas'} & set(sys.modules)\n"
+        "ja.fit, ja.StateSpace\n"
+        "assert not {'matplotlib', 'numpyro', 'dask', 'optax'} & set(sys.modules)\n"
+        "import jax.numpy; print(jax.numpy.ones(1).dtype)"
+    )
+    printed = subprocess.check_output([sys.executable, "-c", script], env={}, text=True)
+    assert printed.strip() == "float64"
