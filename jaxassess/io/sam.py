@@ -111,6 +111,8 @@ class _Reader:
                     options["biomass"][name] = kind
 
     def read_fishing(self) -> None:
+        if len(self.fleets) > 1:
+            self.options["fleet_zeros"] = "unknown"  # SAM leaves every zero out
         if entry := self.entries.get("corFlag"):
             kinds = entry.choices([1, len(self.fleets)], "one for each catch fleet", F_CORRELATION)
             same = len(set(kinds)) == 1

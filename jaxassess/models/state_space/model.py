@@ -45,6 +45,8 @@ class StateSpace(Options):
         f_sd*: the ages whose yearly changes in log F share an sd.
         f_correlation*: of those changes: "independent", "common", "power" or a `Fishing`.
         unfished*: the ages with no F, whose catches are left out. Default: those never caught.
+        fleet_zeros: a fleet's zero catch, where another fleet has some, means that its F is zero
+            ("unfished") or says nothing ("unknown").
         recruitment: "random-walk", "ricker", "beverton-holt", "constant" or a `Recruitment`.
         survival: "lognormal" or a `Survival`.
         process_sd: the ages that share a process sd. Default: recruits apart from the rest.
@@ -76,6 +78,8 @@ class StateSpace(Options):
             design.spread(jnp.exp(states[f"log_f.{fleet.name}"]), fleet.states.index)
             for fleet in design.fleet_designs(self, data)
         ]
+        if (idle := data.idle) is not None:  # type: ignore[attr-defined]
+            fleets = [jnp.where(cells, 0.0, fishing) for cells, fishing in zip(idle, fleets)]
         by_fleet = jnp.stack(fleets) if len(fleets) > 1 else None
         total = sum(fleets[1:], fleets[0])
         return Trajectory(jnp.exp(states["log_n"]), total, data.natural_mortality, by_fleet)

@@ -32,6 +32,7 @@ class Options(Model):
     f_sd: BySeries[AgeGroups] = _option("all")
     f_correlation: BySeries[str | Fishing] = _option("power")
     unfished: BySeries[AgeGroups] | None = _option()
+    fleet_zeros: str = _option("unfished")
     recruitment: str | Recruitment = _option("random-walk")
     survival: str | Survival = _option("lognormal")
     process_sd: AgeGroups | None = _option()
@@ -54,6 +55,7 @@ class Options(Model):
             for value in values:
                 if not isinstance(value, base):
                     require_choice(option, value, choices)
+        require_choice("fleet_zeros", self.fleet_zeros, ("unfished", "unknown"))
         for value in settings(self.biomass):
             require_choice("biomass", value, BIOMASS)
         for option, values in (

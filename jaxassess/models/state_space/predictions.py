@@ -26,6 +26,8 @@ def log_catches(
             by_year = (scales.index == scales.index[:, :1]).all()
             median -= log_scales[1 + (scales.index[:, :1] if by_year else scales.index)]
         medians.append(median)
+    if (idle := data.idle) is not None:  # type: ignore[attr-defined]
+        return [jnp.where(cells, LOG_NO_FISHING, median) for cells, median in zip(idle, medians)]
     return medians
 
 

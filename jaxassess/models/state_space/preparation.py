@@ -6,7 +6,7 @@ import equinox as eqx
 import numpy as np
 
 from jaxassess.data.align import align
-from jaxassess.data.arrays import Series, StockData
+from jaxassess.data.arrays import Array, Series, StockData
 from jaxassess.data.stock import Fleet, Stock
 from jaxassess.data.validate import BIOLOGY
 from jaxassess.errors import InputError, spans
@@ -19,11 +19,12 @@ class PreparedData(StockData):
     """With the facts about the whole data set that shape the model, and that a refit keeps.
 
     `unfished` holds each fleet's ages without F. `unseen` holds the first year's ages whose
-    cohorts are never observed.
+    cohorts are never observed. `idle`, `[fleet, year, age]`, marks any further cells without F.
     """
 
     unfished: tuple[tuple[int, ...], ...] = eqx.field(static=True)
     unseen: tuple[int, ...] = eqx.field(static=True)
+    idle: Array | None
 
 
 def prepare(options: Options, stock: Stock) -> tuple[PreparedData, list[str]]:
@@ -33,14 +34,7 @@ def prepare(options: Options, stock: Stock) -> tuple[PreparedData, list[str]]:
     data, aligned = align(stock)
     notes += aligned
     unfished = tuple(_unfished(options, fleet, notes) for fleet in data.fleets)
-    for fleet in data.fleets if options.zeros == "omit" else ():
-        closed = (fleet.values == 0).any(axis=1) & ~(fleet.values > 0).any(axis=1)
-        if closed.any():
-            notes.append(
-                f"{fleet.name}: the catch is zero in {spans(np.array(data.years)[closed])}, which "
-                "counts as unknown, so F is not zero then. If there was no fishing, set those "
-                "catches to a small number."
-            )
+    idle = _idle(options, data, unfished, notes) if options.zeros == "omit" else None
     blank = [np.isin(data.ages, ages) for ages in unfished] + [False] * len(data.surveys)
 
     # Unfished ages are neither zeros nor gaps, so they are hidden from the policy on those.
@@ -52,7 +46,8 @@ def prepare(options: Options, stock: Stock) -> tuple[PreparedData, list[str]]:
     data, zeros = apply_zero_policy(data, options.zeros, options.positive_series(data))
     data = data.with_values([np.where(b, np.nan, s.values) for s, b in zip(data.series, blank)])
     fields = {field.name: getattr(data, field.name) for field in dataclasses.fields(data)}
-    return PreparedData(**fields, unfished=unfished, unseen=_unseen(data)), notes + zeros
+    prepared = PreparedData(**fields, unfished=unfished, unseen=_unseen(data), idle=idle)
+    return prepared, notes + zeros
 
 
 def _require_names(options: Options, stock: Stock) -> None:
@@ -142,6 +137,32 @@ def _unfished(options: Options, fleet: Series, notes: list[str]) -> tuple[int, .
             "these catches are only unknown, group the ages with others in f_states."
         )
     return tuple(sorted(named | empty))
+
+
+def _idle(
+    options: Options, data: StockData, unfished: tuple[tuple[int, ...], ...], notes: list[str]
+) -> np.ndarray | None:
+    """The cells in which a fleet caught nothing while another fished; None with one fleet.
+
+    Left free, F in such cells invents catches, and can give the states several modes.
+    """
+    fished = np.array([~np.isin(data.ages, ages) for ages in unfished])[:, None, :]
+    catches = np.where(fished, [fleet.values for fleet in data.fleets], np.nan)
+    idle = (catches == 0) & (catches > 0).any(axis=0) & (options.fleet_zeros == "unfished")
+    for fleet, own, still in zip(data.fleets, catches, idle):
+        if still.any():
+            notes.append(
+                f"{fleet.name}: F is zero in the {still.sum()} cells where its catch is zero and "
+                "another fleet's is not. If those catches are unknown, set fleet_zeros = 'unknown'."
+            )
+        closed = (own == 0).any(axis=1) & ~((own > 0) | still).any(axis=1)
+        if closed.any():
+            notes.append(
+                f"{fleet.name}: the catch is zero in {spans(np.array(data.years)[closed])}, which "
+                "counts as unknown, so F is not zero then. If there was no fishing, set those "
+                "catches to a small number."
+            )
+    return idle if len(data.fleets) > 1 else None
 
 
 def _unseen(data: StockData) -> tuple[int, ...]:

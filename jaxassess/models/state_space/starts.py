@@ -60,7 +60,8 @@ def rough_trajectory(options: Options, data: StockData) -> Trajectory:
     catches = np.array(
         [_filled(s.values) * (f.states.index >= 0) for s, f in zip(data.fleets, fleets)]
     )
-    total, natural = catches.sum(axis=0), np.asarray(data.natural_mortality)
+    idle = False if data.idle is None else data.idle  # type: ignore[attr-defined]
+    total, natural = np.where(idle, 0.0, catches).sum(axis=0), np.asarray(data.natural_mortality)
     oldest = np.flatnonzero(total[0])[-1]
     last_f = np.where(total[0] > 0, OLDEST_F, 0.0)
     for _ in range(4):  # the last year's F settles at the mean of the years before
@@ -102,7 +103,7 @@ def _filled(values: np.ndarray) -> np.ndarray:
     for line in (*logs.T, *logs):
         if len(known := np.flatnonzero(~np.isnan(line))):
             line[:] = np.interp(np.arange(len(line)), known, line[known])
-    return np.exp(logs)
+    return np.exp(np.nan_to_num(logs))
 
 
 def _observation_parameters(

@@ -87,8 +87,19 @@ def test_unfished_ages_have_no_f_and_no_zeros(make_stock, at_start):
     assert "catches at the unfished age 1 are left out" in "".join(model.prepare(stock)[1])
 
 
-def test_years_of_zero_catch_are_named(make_stock):
-    assert "zero in 2000-2001" in build(with_cells(make_stock(), "net", np.s_[:2], 0.0))[2]
+def test_a_fleet_that_catches_nothing_while_another_fishes_has_no_f(make_stock, at_start):
+    stock = with_cells(make_stock(), "net", np.s_[:3], 0.0)
+    stock = with_cells(stock, "trawl", np.s_[2], 0.0)
+
+    def fished_years(model):
+        trajectory = jax.jit(lambda *given: model.trajectory(*given))(*at_start(model, stock))
+        return (np.asarray(trajectory.fleet_mortality)[:, :4, -1] > 0).tolist()
+
+    assert fished_years(ja.StateSpace()) == [[True] * 4, [False, False, True, True]]
+    assert fished_years(ja.StateSpace(fleet_zeros="unknown")) == [[True] * 4] * 2
+    notes = build(stock)[2]
+    assert "net: F is zero in the 6 cells" in notes
+    assert "trawl: the catch is zero in 2002, which counts as unknown" in notes
 
 
 def test_fewer_ages_join_the_plus_group_or_are_left_out(make_stock):
