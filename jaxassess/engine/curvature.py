@@ -60,7 +60,7 @@ class Curvature(NamedTuple):
     positive: Array  # [P, P] a positive definite stand-in, for taking steps
     smallest: Array  # the least eigenvalue among the free parameters, scaled to a unit diagonal
     error: Array  # of those eigenvalues, judged by the Hessian's asymmetry
-    decrement: Array  # g'H⁻¹g
+    whitener: Array  # [P, P] the squared length of a gradient times this is its Newton decrement
     covariance: Array  # [P, P] within the directions that are determined
     flat: Array  # [P, P] columns along which the objective is level, padded with zeros
     free: Array
@@ -99,7 +99,7 @@ def read_curvature(hessian: Array, x: Array, gradient: Array, space: Space) -> C
         positive=(axes * sizes) @ axes.T / jnp.outer(scale, scale),
         smallest=values[0],
         error=error,
-        decrement=jnp.sum(slopes**2 / sizes),
+        whitener=directions / jnp.sqrt(sizes),
         covariance=(directions * jnp.where(level, 0.0, 1 / sizes)) @ directions.T,
         flat=directions * level,
         free=free,

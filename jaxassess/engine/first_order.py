@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from jaxassess.engine.curvature import Space
 from jaxassess.engine.mode import EXACT
-from jaxassess.engine.optimiser import Evaluate, Point
+from jaxassess.engine.solution import Evaluate, Point
 from jaxassess.engine.status import Status
 
 Array = Any

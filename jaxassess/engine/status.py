@@ -32,8 +32,8 @@ _MESSAGES = {
         "from these parameters and data."
     ),
     Status.GRADIENT: (
-        "The optimiser stopped where the gradient is not small. Try other starting values, "
-        "bounds, or a simpler model."
+        "The optimiser stopped where the gradient is not small, so there are no standard errors. "
+        "Try other starting values, bounds, or a simpler model."
     ),
     Status.NOT_IDENTIFIED: (
         "The data do not determine some parameters. Fix or share them, or add data that inform "

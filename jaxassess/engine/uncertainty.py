@@ -13,8 +13,8 @@ import jax.numpy as jnp
 
 from jaxassess.engine import frontal
 from jaxassess.engine.frontal import Factor
-from jaxassess.engine.optimiser import Solution
 from jaxassess.engine.plan import Plan
+from jaxassess.engine.solution import Solution
 
 Array = Any
 _BATCH = 32  # rows of a Jacobian held at once

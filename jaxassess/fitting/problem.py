@@ -19,8 +19,9 @@ from jaxassess.engine.curvature import Space
 from jaxassess.engine.implicit import integrate
 from jaxassess.engine.mode import EXACT, code, cold_start, find_mode, hessian_columns
 from jaxassess.engine.objective import value_and_gradient
-from jaxassess.engine.optimiser import Point, Solution, minimise
+from jaxassess.engine.optimiser import minimise
 from jaxassess.engine.parameters import Constraints, Layout
+from jaxassess.engine.solution import Point, Solution
 from jaxassess.engine.status import Status
 from jaxassess.errors import InputError, require_choice
 from jaxassess.fitting.blueprint import Blueprint

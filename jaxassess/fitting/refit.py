@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxassess.data.arrays import StockData
 from jaxassess.data.stock import Stock
-from jaxassess.engine.optimiser import Solution
+from jaxassess.engine.solution import Solution
 from jaxassess.errors import InputError
 from jaxassess.fitting.blueprint import CONSTRAINT_OPTIONS
 from jaxassess.fitting.problem import Problem, solve_checked

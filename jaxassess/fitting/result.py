@@ -15,7 +15,7 @@ from jaxassess.data.arrays import Array, StockData
 from jaxassess.data.stock import Stock
 from jaxassess.dynamics.trajectory import Trajectory
 from jaxassess.engine.cache import compiled
-from jaxassess.engine.optimiser import Solution
+from jaxassess.engine.solution import Solution
 from jaxassess.engine.status import Status
 from jaxassess.errors import listing
 from jaxassess.fitting import tables

@@ -10,8 +10,8 @@ import numpy as np
 from jaxassess.data.arrays import StockData
 from jaxassess.dynamics.trajectory import Trajectory
 from jaxassess.engine.cache import compiled
-from jaxassess.engine.optimiser import Solution
 from jaxassess.engine.parameters import TRANSFORMS, Transform
+from jaxassess.engine.solution import Solution
 from jaxassess.errors import InputError
 from jaxassess.fitting.problem import Problem
 from jaxassess.models.model import Values
