@@ -152,6 +152,7 @@ def _load(key: str) -> Callable | None:
             # JAX binds LAPACK while lowering a call of it; a loaded program would crash without.
             jax.jit(jax.lax.linalg.cholesky).lower(np.eye(1))
         devices = jax.devices()[:1]
-        return serialize_executable.deserialize_and_load(*entry[0], execution_devices=devices)
+        code, inputs, outputs = entry[0]
+        return serialize_executable.deserialize_and_load(code, inputs, outputs, None, devices)
     except Exception:
         return None

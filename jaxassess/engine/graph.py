@@ -44,12 +44,9 @@ def star_colouring(graph: Graph, order: Sequence[int]) -> list[int]:
     """
     degrees = [len(neighbours) for neighbours in graph]
     hub = 2 * np.median(degrees)
-    orders = [
-        sorted(order, key=lambda v: -degrees[v]),
-        sorted(order, key=lambda v: degrees[v] <= hub),
-        sorted(range(len(graph)), key=lambda v: degrees[v] <= hub),
-        sorted(order[::-1], key=lambda v: degrees[v] <= hub),
-    ]
+    orders = [sorted(order, key=lambda v: -degrees[v])]
+    for sweep in (order, range(len(graph)), order[::-1]):
+        orders.append(sorted(sweep, key=lambda v: degrees[v] <= hub))
     return min((_greedy_star(graph, visits) for visits in orders), key=max)
 
 

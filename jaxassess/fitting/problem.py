@@ -86,7 +86,8 @@ class Problem(eqx.Module):
     def space(self) -> Space:
         kinds = np.array(self.layout.transforms, dtype=str)
         two_sided = np.isfinite(self.layout.edges).all(axis=0)
-        return Space(*map(jnp.asarray, self.constraints[:3]), kinds != "identity", two_sided)
+        lower, upper, home = map(jnp.asarray, self.constraints[:3])
+        return Space(lower, upper, home, kinds != "identity", two_sided)
 
     def replace(self, **changes: Any) -> Self:
         return dataclasses.replace(self, **changes)

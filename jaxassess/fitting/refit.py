@@ -36,7 +36,7 @@ def refit_data(
 def resolve(
     model: Model, data: StockData, earlier: Problem, start: Mapping[str, Any] | None
 ) -> tuple[Problem, Solution]:
-    """Solve from `earlier`'s optimum; failing that, and unless given a `start`, from the default."""
+    """Solve from `earlier`'s optimum; failing that, unless given a `start`, from the default."""
     cold = Problem.build(model, data, "integrated" if earlier.blueprint.integrated else "penalised")
     problem, solution = solve_checked(_warmed(cold, earlier, start or {}))
     if not solution.converged and start is None:

@@ -81,7 +81,8 @@ def log_errors(reported: Reported) -> Values:
 
 
 def summary_table(reported: Reported, data: StockData, level: float) -> "pd.DataFrame":
-    z, errors, columns = normal_quantile(level), log_errors(reported), {}
+    z, errors = normal_quantile(level), log_errors(reported)
+    columns: Values = {}
     for name, value in reported.summary[0].items():
         with np.errstate(over="ignore"):
             factor = np.exp(z * errors[name])

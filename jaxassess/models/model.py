@@ -183,9 +183,9 @@ class Model(eqx.Module, metaclass=_SortableOptions):
         """Recruitment, SSB, Fbar and the catch in weight, each `[year]`; NaN where unknown."""
         trajectory = self.trajectory(p, states, data)
         fishing = trajectory.fishing_mortality[:, data.columns(self.fbar_range(data))]
-        catch = jnp.full(len(data.years), jnp.nan)
+        catch: Array = jnp.full(len(data.years), jnp.nan)
         if all(fleet.weight is not None for fleet in data.fleets):
-            weights = [fleet.weight for fleet in data.fleets]
+            weights: list[Array] = [fleet.weight for fleet in data.fleets]
             if trajectory.fleet_mortality is None:
                 weights = [sum(weights) / len(weights)]
             catch = sum(jnp.sum(trajectory.catch(i) * w, axis=1) for i, w in enumerate(weights))
