@@ -2,12 +2,17 @@
 
 from typing import TYPE_CHECKING, Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
+from jaxassess.data.arrays import Array
+from jaxassess.engine.cache import compiled
 from jaxassess.engine.parameters import TRANSFORMS
 from jaxassess.errors import InputError
 from jaxassess.fitting.result import Fit
-from jaxassess.studies.operating import OperatingModel
+from jaxassess.models.model import Values
+from jaxassess.studies.operating import OperatingModel, Simulator
 from jaxassess.studies.quantities import Quantities, is_standard, labels, measure, standard
 from jaxassess.studies.result import Shown, Study
 from jaxassess.studies.study import study
@@ -23,12 +28,13 @@ def bootstrap(
     replicates: int = 500,
     seed: int = 0,
     quantities: str | Quantities = "final",
-    redraw_states: bool = True,
+    redraw_states: bool = False,
     **options: Any,
 ) -> "Bootstrap":
     """Intervals and bias correction from refits to data simulated from `fit`.
 
-    States are redrawn by default, since their variation is part of the estimates' error.
+    Unless `redraw_states`, every replicate observes the fitted population again, which says
+    nothing of the parameters of the states' process: those get no interval or correction.
     `quantities` and `options` (`folder`, `workers` and so on) are those of `study`.
     """
     operating = OperatingModel(_require_fit(fit), redraw_states=redraw_states)
@@ -39,7 +45,12 @@ def bootstrap(
     estimates, errors = fit.derived(lambda *point: measure(function, fit.model, *point))
     table = fit.parameters()
     original = dict(zip(table.index, zip(table["estimate"], table["se"])))
-    return Bootstrap(result, dict(zip(names, zip(estimates, errors))) | original)
+    unjudged = []
+    if operating.states and not operating.redraw_states:
+        layout = operating.layout
+        for name, inside in jax.device_get(_in_process(operating.simulator)).items():
+            unjudged += layout.names[layout.slices[name]] if inside else []
+    return Bootstrap(result, dict(zip(names, zip(estimates, errors))) | original, unjudged)
 
 
 def self_test(
@@ -59,8 +70,10 @@ def self_test(
 class Bootstrap(Shown):
     """A parametric bootstrap. `study` holds its replicates."""
 
-    def __init__(self, result: Study, original: dict[str, tuple[float, float]]) -> None:
-        self.study, self._original = result, original
+    def __init__(
+        self, result: Study, original: dict[str, tuple[float, float]], unjudged: list[str]
+    ) -> None:
+        self.study, self._original, self._unjudged = result, original, unjudged
         self._title, self.notes = f"Bootstrap: {result._title}", result.notes
 
     def summary(self, level: float = 0.95) -> "pd.DataFrame":
@@ -75,6 +88,9 @@ class Bootstrap(Shown):
         for name, scale in scales.items():
             truth, estimate, se = draws.get_group(name)[["truth", "estimate", "se"]].to_numpy().T
             rows[name] = resampled(*self._original[name], truth, estimate, se, scale, level)
+            if name in self._unjudged:
+                blank = ["bootstrap_se", "bias", "bias_mcse", "corrected", "lower", "upper"]
+                rows[name] |= {**dict.fromkeys(blank, np.nan), "interval": "needs redraw_states"}
         return pd.DataFrame.from_dict(rows, orient="index").rename_axis("quantity")
 
     def _shown(self) -> "pd.DataFrame":
@@ -150,6 +166,18 @@ def resampled(
             "interval": "studentised" if studentised else "percentile",
             "n": len(estimate),
         }
+
+
+@compiled
+def _in_process(simulator: Simulator) -> Values:
+    """Whether the states' density depends on each parameter."""
+    names = list(simulator.p)
+
+    def spoils(chosen: Array) -> Array:
+        p = {n: jnp.where(i == chosen, jnp.nan, simulator.p[n]) for i, n in enumerate(names)}
+        return jnp.isnan(simulator.model.state_log_density(p, simulator.states, simulator.data))
+
+    return dict(zip(names, jax.vmap(spoils)(jnp.arange(len(names)))))
 
 
 def _require_fit(fit: Fit) -> Fit:

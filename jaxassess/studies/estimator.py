@@ -48,7 +48,8 @@ class Estimator:
             and all(self.is_regular(data) for _, data in probes)
             and all(problem.layout.names[i] in operating.layout.names for i in self.free)
             and len(self._matching(problem, operating.states)) == len(problem.states)
-            and len(problems) > 1
+            # Our own checks read only where the zeros and gaps are; a user's may read anything.
+            and type(model).check.__module__.startswith("jaxassess.")
             and all(_same(_limits(problem), _limits(other)) for other in problems)
         )
 
@@ -71,7 +72,7 @@ class Estimator:
         return problem.replace(blueprint=self.problem.blueprint)
 
     def _accepted(self, probes: Sequence[Draw]) -> list[tuple[Draw, Problem]]:
-        """The first few probes that can be posed. If none can, the fault is not in the draws."""
+        """The first few probes that can be posed."""
         found, errors = [], []
         for probe in probes:
             try:
@@ -80,7 +81,7 @@ class Estimator:
                 errors.append(error)
             if len(found) == 3:
                 break
-        if not found:
+        if not found:  # so the fault is not in the draws
             raise errors[0]
         return found
 

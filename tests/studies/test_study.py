@@ -99,8 +99,9 @@ def test_estimators_share_data_sets_and_keep_their_options():
     assert len(result.estimates) == 20 * len(summary)
 
 
-def test_a_failed_replicate_is_flagged_and_counted_and_the_study_goes_on():
-    result = ja.study(level_truth(), toys.Fussy(), replicates=30, workers=1)
+@pytest.mark.parametrize("start", ["data", "truth"])
+def test_a_failed_replicate_is_flagged_and_counted_and_the_study_goes_on(start):
+    result = ja.study(level_truth(), toys.Fussy(), replicates=30, start=start, workers=1)
     refused = toys.log_catches(level_truth(), 30)[:, 0, 0] > np.log(TRUTH["level"])
     table, row = result.replicates, result.summary().loc["Fussy", "level"]
     assert 0 < refused.sum() < 30 and list(table.converged) == list(~refused)
@@ -160,6 +161,15 @@ def test_the_bootstrap_interval_of_a_normal_mean_is_students(level_fit):
     unbiased = logs.std() * CELLS**0.5 / stats.chi(CELLS - 1).mean()
     assert abs(table.corrected["sd"] - unbiased) < 3.3 * table.bias_mcse["sd"]
     assert table.estimate["ssb[2006]"] == pytest.approx(level_fit.summary().ssb[2006])
+
+
+def test_a_bootstrap_on_kept_states_does_not_judge_their_process():
+    fit = ja.fit(YearEffects(), toys.effects_truth().simulate(seed=5).stock)
+    kept, redrawn = (
+        ja.bootstrap(fit, replicates=10, redraw_states=redraw, workers=1).summary()
+        for redraw in (False, True)
+    )
+    assert list(kept.index[kept.upper.isna()]) == ["year_sd"] and redrawn.upper.notna().all()
 
 
 def test_the_self_test_sets_refits_beside_the_fitted_history(level_fit):
