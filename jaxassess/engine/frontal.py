@@ -87,6 +87,11 @@ def solve(factor: Factor, vector: Array, plan: Plan) -> Array:
     return backward(factor, forward(factor, vector, plan) / factor.pivots, plan)
 
 
+def whiten(factor: Factor, rows: Array, plan: Plan) -> Array:
+    """R, `[k, n]`, such that R R' = `rows` H⁻¹ `rows`'."""
+    return jax.vmap(lambda row: forward(factor, row, plan))(rows) / jnp.sqrt(factor.pivots)
+
+
 def selected_inverse(factor: Factor, plan: Plan) -> Array:
     """The entries of H⁻¹ on the pattern, as columns (Takahashi, Fagan and Chen 1973)."""
 

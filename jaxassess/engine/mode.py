@@ -114,7 +114,9 @@ def _descend(
         falls = value <= old.value - 1e-4 * old.length * (old.step @ old.gradient)
         too_near_to_tell = (old.decrement < 1e-6) & (decrement < old.decrement)
         better = jnp.isfinite(value + decrement) & (falls | too_near_to_tell)
-        fast = usable & (decrement < 0.1 * old.decrement) & (decrement > 0.3 * tolerance)
+        rate = decrement / old.decrement
+        soon_there = (rate < 0.1) | (decrement * rate**8 < tolerance)
+        fast = usable & soon_there & (decrement > 0.3 * tolerance)
         taken = _Search(states, value, gradient, step, decrement, 1.0, False, fast)
         retry = old.fresh & (old.length > 1e-30) & (old.decrement > _ROUNDING)
         refused = old._replace(length=old.length * 0.3, going=retry)

@@ -13,6 +13,7 @@ so nothing is differentiated through the Newton loop or the factorisation.
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -44,29 +45,30 @@ def value_and_gradient(
         h_theta, h_states = _log_determinant_slopes(joint, theta, mode, plan)
         value = laplace_value(mode) - h_states @ mode.remainder
         direction += frontal.solve(mode.factor, h_states, plan)
-
-    def adjusted(theta: Any) -> Array:
-        density, slope = jax.jvp(lambda u: joint(theta, u), (mode.states,), (direction,))
-        return density - slope
-
-    gradient = jax.grad(adjusted)(theta)
+    slopes = jax.jvp(partial(jax.grad(joint), theta), (mode.states,), (direction,))
+    gradient = jax.tree.map(jnp.subtract, *slopes)
     if integrated:
         gradient = jax.tree.map(jnp.add, gradient, h_theta)
     return value - 0.5 * mode.decrement, gradient
 
 
+def joint_curvature(joint: Joint, x: Array, mode: Mode, plan: Plan) -> tuple[Array, Array]:
+    """The Hessians in the vector `x` of f with the states held, and with them following the mode.
+
+    They lack the log determinant's part of L's Hessian, and cost about one evaluation.
+    """
+    held, cross = jax.jacfwd(jax.grad(joint, (0, 1)))(x, mode.states)
+    root = frontal.whiten(mode.factor, cross.T, plan)
+    return held, held - root @ root.T
+
+
 def _log_determinant_slopes(joint: Joint, theta: Any, mode: Mode, plan: Plan) -> tuple[Any, Array]:
-    """∂h/∂θ and ∂h/∂u. h is a sum over the colours of second directional derivatives of f."""
+    """∂h/∂θ and ∂h/∂u: a sum over the colours of second directional derivatives of ∇f."""
     inverse = frontal.selected_inverse(mode.factor, plan)
     weights = plan.halves * frontal.take(inverse, plan.to_products)
+    gradient = partial(jax.grad(joint, (0, 1)), theta)
 
-    def h(theta: Any, states: Array) -> Array:
-        def curvature(seed: Array, weight: Array) -> Array:
-            def slope(u: Array) -> Array:
-                return jax.jvp(lambda u: joint(theta, u), (u,), (seed,))[1]
+    def along(seed: Array, weight: Array) -> Any:
+        return jax.jvp(lambda u: jax.jvp(gradient, (u,), (seed,))[1], (mode.states,), (weight,))[1]
 
-            return jax.jvp(slope, (states,), (weight,))[1]
-
-        return jnp.sum(jax.vmap(curvature)(plan.seeds, weights))
-
-    return jax.grad(h, argnums=(0, 1))(theta, mode.states)
+    return jax.tree.map(lambda terms: jnp.sum(terms, axis=0), jax.vmap(along)(plan.seeds, weights))

@@ -29,10 +29,12 @@ def minimise(
     blank: Point,
     space: Space,
     hessian: Callable[[Array], Array] | None = None,
+    guide: search.Guide | None = None,
 ) -> Solution:
     """Minimise from `x`. `blank` gives the shapes of a point, and the first memory.
 
-    Without an exact `hessian` it is found by differences of the gradient.
+    Without an exact `hessian` it is found by differences of the gradient, and a `guide` may stand
+    in for it during the first steps.
     """
     size = len(x)
     if not size:
@@ -43,7 +45,7 @@ def minimise(
     def evaluate_next(state: Search) -> Search:
         index, offset = search.next_difference(state, space)
         trial = jnp.where(state.measuring, state.x.at[index].add(offset), state.proposal.target)
-        rough = jnp.clip(1e-6 * state.proposal.decrement, EXACT, 1e-5)
+        rough = jnp.clip(1e-5 * state.proposal.decrement, EXACT, 1e-4)
         exact = state.measuring | (state.proposal.decrement < 1e3 * search.NEAR)
         point = evaluate(trial, state.point.memory, jnp.where(exact, EXACT, rough))
         state = state._replace(evaluations=state.evaluations + 1, remaining=state.remaining - 1)
@@ -58,11 +60,13 @@ def minimise(
     def run_phase(state: Search) -> Search:
         state = jax.lax.while_loop(lambda state: state.remaining > 0, evaluate_next, state)
         if not hessian:
-            return jax.lax.cond(
-                state.measuring,
-                lambda: search.end_measurement(state, space, patience),
+            ends = [
                 lambda: search.end_descent(state, space, budget),
-            )
+                lambda: search.end_measurement(state, space, patience),
+            ]
+            if guide:
+                ends.append(lambda: search.follow_guide(state, guide, space, patience))
+            return jax.lax.switch(jnp.where(state.guides_left > 0, 2, state.measuring), ends)
         exact = jnp.where(space.moving[:, None] & space.moving, hessian(state.x), 0.0)
         state = search.end_descent(state, space, budget)._replace(differences=exact)
         state = search.end_measurement(state, space, patience)
@@ -70,7 +74,7 @@ def minimise(
         done = (state.proposal.decrement < 10 * search.POLISHED) | search.exhausted(state, budget)
         return state._replace(done=done, tolerance=jnp.array(search.POLISHED))
 
-    state = search.begin(x, blank, space, 1 if hessian else patience)
+    state = search.begin(x, blank, space, 1 if hessian or guide else patience, 2 if guide else 0)
     state = jax.lax.while_loop(lambda state: ~state.done, run_phase, state)
     return _verdict(state, space)
 

@@ -1,5 +1,6 @@
 """The state of the outer search, and its moves in each phase."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -12,6 +13,7 @@ from jaxassess.engine.solution import Point
 from jaxassess.engine.status import Status
 
 Array = Any
+Guide = Callable[[Array, Any], tuple[Array, Array]]  # of x and a memory, like `joint_curvature`
 
 # Tolerances on the Newton decrement: the squared distance to the optimum, in standard errors.
 NEAR = 1e-7  # close enough to measure the Hessian
@@ -29,6 +31,7 @@ class Search(NamedTuple):
     tolerance: Array
     remaining: Array  # evaluations left in this phase
     setbacks: Array  # steps in a row that brought nothing
+    guides_left: Array
     measuring: Array
     central: Array  # whether differences are taken on both sides
     differences: Array  # [P, P + n] of the gradient and the mode
@@ -41,7 +44,7 @@ class Search(NamedTuple):
     done: Array
 
 
-def begin(x: Array, blank: Point, space: Space, patience: int) -> Search:
+def begin(x: Array, blank: Point, space: Space, patience: int, guides: int) -> Search:
     size, no, far = len(x), jnp.array(False), jnp.array(jnp.inf)
     shapes = jax.eval_shape(read_curvature, jnp.eye(size), x, x, space)
     return Search(
@@ -53,6 +56,7 @@ def begin(x: Array, blank: Point, space: Space, patience: int) -> Search:
         tolerance=jnp.array(NEAR),
         remaining=code(patience),
         setbacks=code(0),
+        guides_left=code(guides),
         measuring=no,
         central=no,
         differences=jnp.zeros((size, size + len(blank.states))),
@@ -98,6 +102,30 @@ def take_step(state: Search, trial: Array, point: Point, space: Space) -> Search
         radius=radius,
         setbacks=setbacks,
         remaining=remaining,
+    )
+
+
+def follow_guide(state: Search, guide: Guide, space: Space, patience: int) -> Search:
+    """Restart the descent from a rough Hessian, which about halves the number of steps.
+
+    At the start only the diagonal of the first is to be trusted; a few steps later, the second.
+    """
+    x, point, first = state.x, state.point, state.guides_left > 1
+    held, following = guide(x, point.memory)
+    rough = jnp.where(first, jnp.diag(jnp.diagonal(held)), following)
+    rough = jnp.where(space.moving[:, None] & space.moving, rough, 0.0)
+    scale = jnp.sqrt(jnp.maximum(jnp.abs(jnp.diagonal(rough)), space.unit(x) ** -2))
+    values, axes = jnp.linalg.eigh(rough / jnp.outer(scale, scale))
+    values = jnp.maximum(jnp.abs(values), jnp.where(first, 1.0, 3e-3))
+    matrix = (axes * values) @ axes.T * jnp.outer(scale, scale)
+    matrix = jnp.where(jnp.isfinite(jnp.sum(matrix)), matrix, state.matrix)
+    proposal = descent.propose(x, point.gradient, matrix, state.radius, space)
+    going = (point.status == Status.OK) & (proposal.decrement > NEAR)
+    return state._replace(
+        matrix=matrix,
+        proposal=proposal,
+        remaining=code(going * jnp.where(first, 4, patience)),
+        guides_left=state.guides_left - 1,
     )
 
 

@@ -20,12 +20,6 @@ Array = Any
 _BATCH = 32  # rows of a Jacobian held at once
 
 
-def whiten(rows: Array, factor: Factor, plan: Plan) -> Array:
-    """R, `[k, n]`, such that R R' = `rows` H⁻¹ `rows`'."""
-    solved = jax.vmap(lambda row: frontal.forward(factor, row, plan))(rows)
-    return solved / jnp.sqrt(factor.pivots)
-
-
 def standard_errors(
     quantity: Callable[[Array, Array], Array],
     solution: Solution,
@@ -46,7 +40,7 @@ def standard_errors(
 
     def variances(rows: Array) -> Array:
         by_x, by_states = jax.vmap(pull_back)(jax.nn.one_hot(rows, count, dtype=value.dtype))
-        conditional = jnp.sum(whiten(by_states, factor, plan) ** 2, axis=1)
+        conditional = jnp.sum(frontal.whiten(factor, by_states, plan) ** 2, axis=1)
         return conditional + _parameter_variance(by_x + by_states @ solution.sensitivity, solution)
 
     batches = -(-count // _BATCH)

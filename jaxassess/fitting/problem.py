@@ -18,7 +18,7 @@ from jaxassess.engine.constraints import constrain
 from jaxassess.engine.curvature import Space
 from jaxassess.engine.implicit import integrate
 from jaxassess.engine.mode import EXACT, code, cold_start, find_mode, hessian_columns
-from jaxassess.engine.objective import value_and_gradient
+from jaxassess.engine.objective import joint_curvature, value_and_gradient
 from jaxassess.engine.optimiser import minimise
 from jaxassess.engine.parameters import Constraints, Layout
 from jaxassess.engine.solution import Point, Solution
@@ -146,8 +146,13 @@ class Problem(eqx.Module):
         """Minimise the objective, and judge the result."""
         space, blank = self.space, self.blank_point()
         x = self.model.search(jnp.asarray(self.x), space.lower, space.upper, self.values, self.data)
-        exact = None if self.blueprint.plan else jax.hessian(lambda x: self.joint(x, blank.states))
-        solution = minimise(self.point, jnp.clip(x, space.lower, space.upper), blank, space, exact)
+        x = jnp.clip(x, space.lower, space.upper)
+        if (plan := self.blueprint.plan) is None:
+            exact = jax.hessian(lambda x: self.joint(x, blank.states))
+            solution = minimise(self.point, x, blank, space, hessian=exact)
+        else:
+            guide = partial(joint_curvature, self.joint, plan=plan)
+            solution = minimise(self.point, x, blank, space, guide=guide)
         return solution._replace(states=self.blueprint.unflatten(solution.states))
 
     def delta(self, solution: Solution, quantity: Quantity) -> tuple[Any, Any]:
@@ -182,7 +187,7 @@ class Problem(eqx.Module):
         if plan is None:
             return value, jnp.zeros((len(value), len(value)))
         rows = jax.jacrev(lambda u: self._measure(quantity, self.x, u))(states)
-        root = uncertainty.whiten(rows, self._factor(self.x, states), plan)
+        root = frontal.whiten(self._factor(self.x, states), rows, plan)
         return value, root @ root.T
 
     def _measure(self, quantity: Quantity, x: Array, states: Array) -> Any:
