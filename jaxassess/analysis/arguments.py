@@ -15,6 +15,8 @@ if TYPE_CHECKING:
 
 def require_converged(fit: "Fit", what: str) -> None:
     """Refuse to build `what` on a fit that is not at its optimum."""
+    if not hasattr(fit, "solution"):
+        raise InputError(f"Cannot compute {what} from a {type(fit).__name__}. Give a Fit.")
     if not fit.converged:
         raise InputError(f"Cannot compute {what} from a fit that has not converged. {fit.message}")
 

@@ -96,4 +96,6 @@ def _plain_and_corrected(fit: "Fit", quantity: Quantity) -> tuple[Any, Any]:
             "corrected. Leave out the elements that are zero under a log or root, or unknown."
         )
     parts = np.split(flat, np.cumsum([leaf.size for leaf in leaves])[:-1])
-    return plain, structure.unflatten([v.reshape(leaf.shape)[()] for v, leaf in zip(parts, leaves)])
+    return plain, jax.tree.unflatten(
+        structure, [v.reshape(leaf.shape)[()] for v, leaf in zip(parts, leaves)]
+    )

@@ -144,7 +144,7 @@ def _assumed(assume: Assumed, ages: range) -> dict[str, Array]:
     return assumed
 
 
-def _mean(table: Array | None, years: slice) -> Array | None:
+def _mean(table: Array | None, years: slice) -> Array:
     return None if table is None else table[years].mean(axis=0)
 
 

@@ -95,7 +95,7 @@ def reference_points(
                 f"estimated recruits of {spans(points.recruit_years)}."
             )
 
-    table = {}
+    table: dict[str, tuple[Any, ...]] = {}
     for name in ("F0.1", "Fmax", *map(spr_name, shares), *MSY_NAMES):
         if name in found and found[name].exists:
             row = _with_interval(found[name].value, np.sqrt(variances[name]), z)

@@ -164,6 +164,14 @@ def test_impossible_draws_are_counted_and_too_many_are_refused(draws):
         ja.forecast(spoiled(100))
 
 
+def test_an_unconverged_posterior_is_flagged_and_a_stock_is_refused(draws):
+    posterior = source_of(levels_fit(), draws)
+    posterior.converged = False
+    assert "NOT CONVERGED" in ja.catch_options(posterior, fbar=0, f_limit=1).notes[0]
+    with pytest.raises(ja.InputError, match="from a Stock. Give a Fit"):
+        ja.forecast(levels_fit().stock)
+
+
 def test_fleets_weigh_by_their_share_of_the_catch():
     fit = levels_fit()
     fleet = fit.data.fleets[0]

@@ -102,6 +102,17 @@ def test_a_profile_starts_from_a_boundary():
     assert 2 * rise == pytest.approx(3.8415, abs=1e-3)
 
 
+def test_a_variance_estimated_at_zero_has_an_upper_limit():
+    fit = levels_fit()
+    levels = np.log(fit.data.surveys[0].values).mean(axis=1, keepdims=True)
+    flat = fit.refit(fit.data.with_values([s.values / np.exp(levels) for s in fit.data.series]))
+    profile = ja.profile(flat, "sd")
+    assert flat.at_boundary == ("sd",) and (profile.lower, profile.lower_open) == (0, True)
+    held = least(lambda x: dense(flat, x[0], np.log(profile.upper), *x[1:])[0], [1, -1, 0])
+    best = least(lambda x: dense(flat, x[0], -12.0, *x[1:])[0], [1, -1, 0])
+    assert 2 * (held - best) == pytest.approx(3.8415, abs=2e-3)
+
+
 def test_with_linear_gaussian_states_a_derived_profile_is_the_exact_interval():
     fit = levels_fit().refit(fixed={"sd": 0.3})
     profile = ja.profile(fit, "recruitment", year=2015)

@@ -44,6 +44,8 @@ class Futures:
         self.recent = recent = Recent.of(fit, selectivity_years, biology_years, assume)
         self.model = fit.problem.model
         self.notes = [recent.fbar_note(), *recent.notes(fit.data)]
+        if not getattr(source, "converged", True):
+            self.notes.insert(0, "The posterior has NOT CONVERGED, so these risks are unsound.")
         recruitment = self._choose(recruitment, recruitment_years)
         past = years_with_numbers(fit, recent.last_numbers)
         span = window(

@@ -12,7 +12,7 @@ from jaxassess.analysis.profile.walk import Path, Point
 from jaxassess.analysis.wrapped import Wrapper, pinned, wrapped_problem
 from jaxassess.data.arrays import Array, StockData
 from jaxassess.engine.cache import compiled
-from jaxassess.engine.optimiser import Solution
+from jaxassess.engine.solution import Solution
 from jaxassess.engine.status import Status
 from jaxassess.fitting.problem import Problem, evaluate, solve_checked
 from jaxassess.models.model import Values
