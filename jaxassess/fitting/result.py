@@ -1,7 +1,6 @@
 """The result of a fit."""
 
 import functools
-import html
 import platform
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -18,7 +17,7 @@ from jaxassess.engine.cache import compiled
 from jaxassess.engine.solution import Solution
 from jaxassess.engine.status import Status
 from jaxassess.errors import listing
-from jaxassess.fitting import tables
+from jaxassess.fitting import display, tables
 from jaxassess.fitting.problem import Problem, Quantity
 from jaxassess.fitting.refit import refit_data, refit_model, resolve
 from jaxassess.models.model import Model, Values
@@ -104,7 +103,15 @@ class Fit:
             "Held for lack of data": self.frozen,
         }
         lists = [f"{title}: {listing(names)}." for title, names in named.items() if names]
-        return " ".join([verdict, Status(int(self.solution.status)).message, *lists])
+        reason = Status(int(self.solution.status)).message
+        if self.converged and not self._moving.any():
+            reason = "No parameter is estimated."
+        return " ".join([verdict, reason, *lists])
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """Reasons to distrust a fit that has converged."""
+        return tuple(display.vagueness(self)) if self.converged else ()
 
     @property
     def objective(self) -> float:
@@ -227,31 +234,11 @@ class Fit:
         may_freeze = data is not None or bool(self.frozen)
         return Fit.solved(model, self.stock, self.method, problem, solution, notes, may_freeze)
 
-    def _headlines(self) -> list[str]:
-        value = self.log_likelihood
-        kind = "penalised likelihood" if self.method == "penalised" else self.model.criterion
-        score = f"Objective ({kind}) {self.objective:.4f}"
-        if value is not None:
-            score = f"Log-likelihood {value:.4f}, AIC {self.aic:.2f}"
-        return [
-            f"{self.model.label} fitted to {self.stock.name}",
-            self.message,
-            f"{score}; {self.n_parameters} parameters; largest gradient {self.max_gradient:.1e}",
-        ]
-
     def __repr__(self) -> str:
-        recent = self.summary().tail(5).dropna(axis=1, how="all")
-        shown = recent[[name for name in recent if not name.startswith("catch")]]
-        table = shown.to_string(float_format=tables.brief, na_rep="")
-        return "\n".join([*self._headlines(), table, *(f"Note: {note}" for note in self.notes)])
+        return display.as_text(self)
 
     def _repr_html_(self) -> str:
-        title, *lines = map(html.escape, self._headlines())
-        recent = self.summary().tail(5).dropna(axis=1, how="all")
-        notes = "".join(f"<li>{html.escape(note)}</li>" for note in self.notes)
-        notes = notes and f"<details><summary>Notes</summary><ul>{notes}</ul></details>"
-        table = recent.to_html(float_format=tables.brief, na_rep="")
-        return f"<p><b>{title}</b><br>{'<br>'.join(lines)}</p>{table}{notes}"
+        return display.as_html(self)
 
 
 def _named(problem: Problem, mask: np.ndarray) -> tuple[str, ...]:

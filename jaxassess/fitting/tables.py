@@ -58,11 +58,6 @@ def normal_quantile(level: float) -> float:
     return NormalDist().inv_cdf((1 + level) / 2)
 
 
-def brief(value: float) -> str:
-    """Four significant digits, and whole numbers in full."""
-    return f"{value:.0f}" if 1e3 <= abs(value) < 1e10 else f"{value:.4g}"
-
-
 def frame(values: Any, index: Any, name: str, columns: Any = None) -> "pd.DataFrame":
     import pandas as pd
 

@@ -81,7 +81,7 @@ def _record(fit: Fit, extras: Extras) -> dict[str, Any]:
         "criterion": fit.model.criterion,
         "fbar_ages": [ages[0], ages[-1]],
     }
-    verdict = ("converged", "message", "max_gradient", "at_boundary", "not_identified")
+    verdict = ("converged", "message", "warnings", "max_gradient", "at_boundary", "not_identified")
     scores = ("log_likelihood", "objective", "n_parameters", "aic")
     record |= {name: getattr(fit, name) for name in (*verdict, *scores, "notes", "versions")}
     if retrospective := extras.results.get("retrospective"):

@@ -156,5 +156,11 @@ def test_bad_options_are_refused_by_name(options, message):
         ja.fit(OneWay(**options), stock_of(LOGS))
 
 
+def test_a_vague_scale_is_warned_of(fit):
+    vague = fit.refit(fixed={"sd": 3.0})
+    assert vague.converged and "barely determined: in 2000-2011" in repr(vague)
+    assert not fit.warnings
+
+
 def test_names_stay_text_in_a_notebook():
     assert "<script>" not in ja.fit(OneWay(), stock_of(LOGS, "<script>"))._repr_html_()

@@ -1,0 +1,60 @@
+"""How a fit shows itself in a terminal and a notebook."""
+
+import html
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from jaxassess.errors import spans
+from jaxassess.fitting.tables import normal_quantile
+
+if TYPE_CHECKING:
+    from jaxassess.fitting.result import Fit
+
+_VAGUE = 10  # the ratio of a 95% interval's ends at which an estimate means little
+
+
+def vagueness(fit: "Fit") -> list[str]:
+    """A warning if the size of the stock is barely determined, in most years or in the last."""
+    errors = fit.log_errors()
+    name = "ssb" if errors["ssb"].notna().any() else "recruitment"
+    known = errors[name].dropna()
+    vague = known > np.log(_VAGUE) / (2 * normal_quantile(0.95))
+    if not (vague.mean() > 0.5 or (name == "ssb" and vague.iloc[-1])):
+        return []
+    return [
+        f"{'SSB' if name == 'ssb' else 'Recruitment'} is barely determined: in "
+        f"{spans(known.index[vague])} its 95% interval spans more than a factor of {_VAGUE}. "
+        "Consider tying F or catchability across the older ages, or adding a survey."
+    ]
+
+
+def as_text(fit: "Fit") -> str:
+    recent = fit.summary().filter(regex="^(recruitment|ssb|fbar)").dropna(how="all").tail(5)
+    table = recent.dropna(axis=1, how="all").to_string(float_format=_brief, na_rep="")
+    return "\n".join([*_headlines(fit), table, *(f"Note: {note}" for note in fit.notes)])
+
+
+def as_html(fit: "Fit") -> str:
+    title, *lines = map(html.escape, _headlines(fit))
+    recent = fit.summary().dropna(how="all").tail(5).dropna(axis=1, how="all")
+    notes = "".join(f"<li>{html.escape(note)}</li>" for note in fit.notes)
+    notes = notes and f"<details><summary>Notes</summary><ul>{notes}</ul></details>"
+    table = recent.to_html(float_format=_brief, na_rep="")
+    return f"<p><b>{title}</b><br>{'<br>'.join(lines)}</p>{table}{notes}"
+
+
+def _headlines(fit: "Fit") -> list[str]:
+    kind = "penalised likelihood" if fit.method == "penalised" else fit.model.criterion
+    score = f"Objective ({kind}) {fit.objective:.4f}"
+    if fit.log_likelihood is not None:
+        score = f"Log-likelihood {fit.log_likelihood:.4f}, AIC {fit.aic:.2f}"
+    score += f"; {fit.n_parameters} parameters; largest gradient {fit.max_gradient:.1e}"
+    lines = [f"{fit.model.label} fitted to {fit.stock.name}", fit.message]
+    lines += [f"WARNING: {warning}" for warning in fit.warnings]
+    return lines if fit.model.criterion == "none" else [*lines, score]
+
+
+def _brief(value: float) -> str:
+    """Four significant digits, and whole numbers in full."""
+    return f"{value:.0f}" if 1e3 <= abs(value) < 1e10 else f"{value:.4g}"
