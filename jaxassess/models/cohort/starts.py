@@ -53,14 +53,16 @@ def positive_catch(data: StockData) -> np.ndarray:
 def sketch(data: StockData, survivors: np.ndarray) -> Sketch:
     """Pope's method from the true ages' `survivors`; the oldest F is the mean of three below."""
     catch, natural = positive_catch(data), data.natural_mortality[catch_span(data)]
-    numbers, fishing = np.zeros((2, *catch.shape))
-    oldest = len(survivors) - 1
+    growth, removed = np.exp(natural), catch * np.exp(natural / 2)
+    numbers, oldest = np.empty_like(catch), len(survivors) - 1
+    reference = slice(max(oldest - 3, 0), oldest)
     for y in reversed(range(len(catch))):
-        known, removed = len(survivors), catch[y] * np.exp(natural[y] / 2)
-        fishing[y, :known] = np.log1p(removed[:known] * np.exp(-natural[y, :known]) / survivors)
-        fishing[y, known:] = fishing[y, max(oldest - 3, 0) : oldest].mean()
-        numbers[y] = removed / -np.expm1(-fishing[y])
-        survivors = numbers[y, 1 : oldest + 1]
+        row, known = numbers[y], len(survivors)
+        row[:known] = survivors * growth[y, :known] + removed[y, :known]
+        escaping = 1 - removed[y, reference] / row[reference]  # e^−F
+        row[known:] = removed[y, known:] / (1 - escaping.prod() ** (1 / len(escaping)))
+        survivors = row[1 : oldest + 1]
+    fishing = -np.log1p(-np.minimum(removed / numbers, 1 - 1e-12))
     return Sketch(numbers, fishing, natural)
 
 
@@ -85,11 +87,11 @@ def catch_curve_f(data: StockData) -> float:
     return float(np.clip(np.mean(np.log(catch[:-1, :-1] / catch[1:, 1:]) - natural), 0.05, 1.5))
 
 
-def guess_terminal_f(data: StockData) -> np.ndarray:
+def guess_terminal_f(data: StockData, rounds: int = 10) -> np.ndarray:
     """The catch curve's F, spread over the true ages as F was in the five years before."""
     level, count = catch_curve_f(data), len(true_ages(data))
     fishing = np.full(count, level)
-    for _ in range(10):
+    for _ in range(rounds):
         pattern = sketch(data, survivors_at(data, fishing)).fishing[-6:-1, :count].mean(axis=0)
         fishing = level * np.clip(pattern / pattern[recruited_ages(data)].mean(), 1e-4, 2.0)
     return fishing
@@ -123,10 +125,10 @@ def tuned_sketch(data: StockData) -> Sketch:
     A cohort with no index takes the mean F of its age in the three years before, or, at the
     first age, the geometric mean survivors of the ten years before.
     """
-    survivors = survivors_at(data, guess_terminal_f(data))
+    survivors = survivors_at(data, guess_terminal_f(data, rounds=1))
     count, cohorts = len(survivors), cohort_of(data)
     last = cohorts[catch_span(data)][-1, :count]
-    for _ in range(12):
+    for _ in range(6):
         rough = sketch(data, survivors)
         total, cells = np.zeros((2, cohorts.max() + 1))
         for survey in (s for s in data.surveys if s.ages):

@@ -26,8 +26,8 @@ from jaxassess.models.cohort.starts import Sketch, cohort_of, surveyed_cohorts
 from jaxassess.models.model import Values
 from jaxassess.models.zeros import name_cells
 
-# Beyond these the oldest age's numbers have all but stopped depending on alpha, or on the catch.
-ALPHA_BOUNDS = (0.01, 100.0)
+# At a large alpha the oldest age is fished out, whatever its value: a plateau that traps a search.
+ALPHA_BOUNDS = (0.01, 10.0)
 
 
 class TunedCohortModel(CohortModel):
@@ -136,7 +136,6 @@ class TunedCohortModel(CohortModel):
         return {f"terminal_numbers[{age}]": numbers[i] for i, age in enumerate(data.ages)}
 
     def derived_transform(self, name: str) -> str:
-        """The scale on which a derived quantity's interval is symmetric."""
         return "logit" if name.startswith("rho.") else "log"
 
     def fit_notes(self, p: Values, data: StockData) -> list[str]:
@@ -154,6 +153,11 @@ class TunedCohortModel(CohortModel):
                 f"catch leaves almost no fish. Fix or bound {listing(gone)}, set zeros to a number "
                 "if that cohort has indices of zero, or, at the oldest age, set estimate_oldest to "
                 "false."
+            )
+        if (groups := self.alpha_groups(data)) and (high := np.ravel(p["alpha"]) > 5).any():
+            notes.append(
+                f"alpha is above 5 in {listing(np.array(groups.labels)[high])}, where it may have "
+                "stopped mattering. Try a lower start or bound, or tie those years to others."
             )
         lasting, winter = self.added_mortality(p, data, np)
         lowest = data.natural_mortality.min(axis=1) + lasting + winter

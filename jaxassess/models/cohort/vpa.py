@@ -112,6 +112,12 @@ class VPA(CohortModel):
         self.alphas({}, data)
         values = self.parameters(data)[self._terminal].start
         year = data.years[catch_span(data)][-1]
+        peeled = all(np.isnan(series.values[-1]).all() for series in data.series)
+        if peeled and self._terminal != "terminal_f":
+            raise InputError(
+                f"{self._terminal} belong to one year, and the data have been cut back to {year}. "
+                f"Give terminal_f, or, if they are those of {year}, truncate the stock there."
+            )
         if self._terminal == "terminal_numbers":
             self._require_enough(values, data)
         elif getattr(self, self._terminal) is None and "terminal_f" not in self.fixed:

@@ -106,7 +106,6 @@ class SeparableModel(Model):
         return within_catch_years(self.population(p, data), data)
 
     def derived_transform(self, name: str) -> str:
-        """The scale on which a derived quantity's interval is symmetric."""
         return "log" if name == "rss" else "identity"
 
     def search(

@@ -171,6 +171,12 @@ def test_a_vpa_states_the_terminal_f_that_it_guessed():
     assert "guessed from a catch curve" in notes and f"{p['terminal_f'][2]:.3g} at age 5" in notes
 
 
+def test_a_vpa_does_not_apply_one_years_numbers_to_a_peel():
+    model = ja.VPA(terminal_numbers=1e5)
+    with pytest.raises(ja.InputError, match="cut back to 1996"):
+        model.check(masked(started(model)[1], catch=1996, canada=1996))
+
+
 def test_derzhavins_numbers_are_the_later_catches():
     trajectory, data, _ = rebuilt(ja.VPA(equation="derzhavin"))
     assert trajectory.numbers[0, 0] == np.trace(data.catch)
@@ -200,6 +206,7 @@ def test_northern_cod_with_1993_and_yearly_alpha_names_the_cell_and_a_remedy_tha
         assert fit.converged
         assert np.isfinite([fit.numbers().loc[:1992], fit.fishing_mortality().loc[:1992]]).all()
     assert ja.likelihood_ratio_test(constant, mended).df == 14
+    assert mended.refit(start={"alpha": 0.3}).objective == pytest.approx(mended.objective)
     with pytest.raises(ja.InputError, match="ages 10-12 were caught in 1993.*zero_catch"):
         ja.fit(ja.Adapt(estimate_oldest=False, reference_ages=(10, 12)), yearly.stock)
 

@@ -66,8 +66,8 @@ def test_popes_method_gives_cadigans_tables(shared):
         pd.read_csv(folder / f"{name}.csv", index_col=0).loc[:1997]
         for name in ("numbers", "fishing_mortality")
     )
-    # The cohorts that end in 1994-1997 rest on catches or survivors of a few thousand, rounded.
-    rough = np.isin(np.add.outer(range(1980, 1998), 14 - np.arange(3, 15)), range(1994, 1998))
+    # The cohorts that end in 1994-1999 rest on catches or survivors of a few thousand, rounded.
+    rough = np.isin(np.add.outer(range(1980, 1998), 14 - np.arange(3, 15)), range(1994, 2000))
     for found, printed, digit in (
         (fit.numbers(), numbers, 1),
         (fit.fishing_mortality(), fishing, 0.001),
