@@ -39,9 +39,11 @@ def resolve(
     """Solve from `earlier`'s optimum; failing that, unless given a `start`, from the default."""
     cold = Problem.build(model, data, "integrated" if earlier.blueprint.integrated else "penalised")
     problem, solution = solve_checked(_warmed(cold, earlier, start or {}))
-    if not solution.converged and start is None:
+    # A parameter with no effect may only have started on a plateau.
+    if (solution.frozen.any() or not solution.converged) and start is None:
         other, second = solve_checked(cold)
-        if second.converged and not second.value > solution.value + 1e-3:
+        margin = -1e-3 if solution.converged else 1e-3
+        if second.converged and not second.value > solution.value + margin:
             return other, second
     return problem, solution
 
