@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterable, Mapping, Sequence
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,13 +10,12 @@ from jaxassess.errors import InputError, spans, unknown
 
 # "each", "all", or a list of groups such as [1, "2-4", "5+"] or ["1,3"].
 AgeGroups = int | str | Sequence[int | str]
-T = TypeVar("T")
 
 
 class Grouping(NamedTuple):
     """`index[age position]` is the age's group, or −1 for none. `labels` names the groups."""
 
-    index: np.ndarray
+    index: np.ndarray  # type: ignore[assignment]
     labels: tuple[str, ...]
 
     @classmethod
@@ -64,9 +63,10 @@ def ages_in(group: int | str, ages: Sequence[int], option: str, what: str = "age
 
 def named_groups(groups: AgeGroups, ages: Sequence[int], option: str) -> list[list[int]]:
     """The ages of each group that `groups` names, in the order written."""
+    listed: Any = groups
     if isinstance(groups, str | Mapping) or not isinstance(groups, Iterable):
-        groups = {"each": list(ages), "all": [f"{min(ages)}+"]}.get(str(groups), [groups])
-    members = [ages_in(group, ages, option) for group in groups]
+        listed = {"each": list(ages), "all": [f"{min(ages)}+"]}.get(str(groups), [groups])
+    members = [ages_in(group, ages, option) for group in listed]
     named = [age for group in members for age in group]
     if repeated := {age for age in named if named.count(age) > 1}:
         raise InputError(f"{option}: age {spans(repeated)} is named twice. Put it in one group.")
@@ -83,7 +83,7 @@ def group_ages(
     return Grouping.of(sorted(members, key=min), ages)
 
 
-def for_series(option: T | Mapping[str, T], name: str, default: T) -> T:
+def for_series(option: Any, name: str, default: Any) -> Any:
     """One series' setting, from an option given once for all or by name."""
     chosen = option.get(name) if isinstance(option, Mapping) else option
     return default if chosen is None else chosen

@@ -48,7 +48,7 @@ class Autoregressive(Errors):
     def parameters(self, series: Series) -> dict[str, Parameter]:
         gaps = group_ages(self.gaps, series.ages[:-1], "error_gaps")
         seen = np.cumsum(series.values > 0, axis=1)
-        spanned = ((seen > 0) & (seen < seen[:, -1:])).any(axis=0)[:-1]
+        spanned = ((seen > 0) & (seen < seen[:, -1:]))[:, :-1].any(axis=0)
         idle = ~(gaps.incidence & spanned).any(axis=1)
         start = np.full(len(gaps.labels), 0.4)
         return {"error_correlation": Parameter(start, "logit", fixed=idle, labels=gaps.labels)}

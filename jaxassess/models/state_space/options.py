@@ -1,7 +1,7 @@
 """The options of the state-space model, and the checks on them that need no stock."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import equinox as eqx
 import numpy as np
@@ -15,8 +15,8 @@ from jaxassess.models.state_space.process import SURVIVAL, Survival
 from jaxassess.models.state_space.recruitment import RECRUITMENT, Recruitment
 
 T = TypeVar("T")
-BySeries = T | Mapping[str, T]
-BIOMASS = {"ssb": "ssb", "total": "biomass"}  # the option's values, and the kinds of survey
+BySeries: TypeAlias = T | Mapping[str, T]
+BIOMASS: dict[str, Any] = {"ssb": "ssb", "total": "biomass"}  # the kind of survey for each value
 
 
 def _option(default: Any = None) -> Any:

@@ -53,7 +53,8 @@ def _log_surveyed(survey: Series, log_n: Array, trajectory: Trajectory, data: St
     own = data.columns(survey.ages)
     pooled = survey.plus_group and own.stop < len(data.ages)
     columns = slice(own.start, None) if pooled else own
-    alive = log_n[:, columns] - survey.timing[:, None] * trajectory.total_mortality[:, columns]
+    timing: Array = survey.timing
+    alive = log_n[:, columns] - timing[:, None] * trajectory.total_mortality[:, columns]
     if not pooled:
         return alive
     last = len(survey.ages) - 1
