@@ -66,8 +66,8 @@ def _draw(chart: Chart, ax: Axes) -> None:
     ax.set(xlim=x_limits, ylim=y_limits, facecolor="white", axisbelow=True)
     for mark in chart.marks:
         _draw_mark(mark, ax)
-    _dress(ax.xaxis, chart.x, 4 if small else 7)
-    _dress(ax.yaxis, chart.y, 4 if small else 7)
+    _dress(ax.xaxis, chart.x, (5 if small else 8) if chart.x.whole else 6)
+    _dress(ax.yaxis, chart.y, 5 if small else 7)
     ax.tick_params(labelsize=_TYPE, color=GREY, labelcolor=INK)
     ax.tick_params(axis="y", length=0)
     if sum(len(name) + 2 for name in (chart.x.names or {}).values()) > 50:
@@ -80,8 +80,9 @@ def _draw(chart: Chart, ax: Axes) -> None:
     title = plain(textwrap.fill(chart.title, 28 if small else 52))
     ax.set_title(title, loc="left", size=_TYPE + (0 if small else 1.5), weight="bold", color=INK)
     if ax.get_legend_handles_labels()[0]:
-        outside = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if chart.crowded else {}
-        ax.legend(fontsize=_TYPE - 0.5, frameon=False, labelcolor=INK, **outside)
+        outside = {"loc": "upper left", "bbox_to_anchor": (1, 1), "labelspacing": 0.9}
+        place: dict[str, Any] = outside if chart.crowded else {"loc": "best"}
+        ax.legend(fontsize=_TYPE - 0.5, frameon=False, labelcolor=INK, **place)
 
 
 def _union(new: tuple[float, float], old: tuple[float, float]) -> tuple[float, float]:

@@ -12,8 +12,6 @@ import numpy as np
 
 from jaxassess.report.style import BLUE, GREY, INK, STANDARD
 
-_BAND_REACH = 2.0  # a band may stretch the axis to this multiple of the other marks' height
-
 
 class Line(NamedTuple):
     """Broken wherever a value is NaN. `dash` is the lengths drawn and skipped, in line widths."""
@@ -80,7 +78,10 @@ Mark = Line | Band | Dots | Boxes | Rule | Tag
 
 @dataclass
 class Axis:
-    """`whole` keeps the ticks on integers. `names` replaces them by text, by position."""
+    """`whole` keeps the ticks on integers. `names` replaces them by text, by position.
+
+    A band may stretch the axis to `reach` times what the other marks need.
+    """
 
     label: str = ""
     log: bool = False
@@ -88,6 +89,7 @@ class Axis:
     from_zero: bool = False
     names: Mapping[float, str] | None = None
     limits: tuple[float, float] | None = None
+    reach: float = 2.0
 
     def shows(self, values: np.ndarray) -> np.ndarray:
         """Which values have a place on this axis."""
@@ -102,7 +104,7 @@ class Axis:
         if self.log:
             values, optional = np.log(values), np.log(optional)
         low, high = min(values.min(), 0 if self.from_zero else np.inf), values.max()
-        reach = (_BAND_REACH - 1) * max(high - low, 3.0 if self.log else abs(high))
+        reach = (self.reach - 1) * max(high - low, 3.0 if self.log else abs(high))
         optional = np.clip(optional, low - reach, high + reach)
         low, high = optional.min(initial=low), optional.max(initial=high)
         flat = high - low <= 1e-9 * abs(high)

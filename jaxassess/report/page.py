@@ -126,6 +126,9 @@ def _analysis(result: Any, name: str, title: str, fit: Fit) -> str:
     if result is None:
         return ""
     require(result, name, "title", "table", "notes", *["stable"] * (name == "jitter"))
+    base = getattr(result, "fit", fit)
+    if base.stock.name != fit.stock.name or abs(base.objective - fit.objective) > 1e-6:
+        raise InputError(f"{name} was run on another fit. Run it on the one being reported.")
     options = {"fit": fit} if name == "forecast" else {}
     pictures = charts(getattr(plot, name), result, **options) if name in plot.__all__ else []
     body = gallery(pictures) + aside(result.title) + table(result.table) + bullets(result.notes)

@@ -13,7 +13,7 @@ DASHED = (4.0, 2.5)
 # A panel's width and height, in points.
 STANDARD, SMALL, SQUARE = (440, 260), (220, 150), (440, 420)
 
-_COLOURS = (BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY, INK)
+_COLOURS = (BLUE, VERMILION, GREEN, PURPLE, ORANGE, SKY, INK)
 _DASHES = ((), DASHED, (1.0, 1.8), (6.0, 2.0, 1.0, 2.0))
 _RAMP = np.array([[238, 190, 60], [84, 180, 120], [35, 135, 142], [56, 86, 140], [60, 14, 84]])
 
@@ -41,6 +41,8 @@ def tick_text(value: float, whole: bool = False) -> str:
         text = f"{round(value)}"
     elif 1e6 <= abs(value) < 1e12:
         text = f"{value / 1e6:,.7g}M"
+    elif 1e-6 <= abs(value) < 1e-4:
+        text = f"{value:.10f}".rstrip("0")
     else:
         text = f"{value:,.7g}"
     return text.replace("e-0", "e-").replace("-", "−")
@@ -71,4 +73,5 @@ def linear_ticks(low: float, high: float, most: int, whole: bool = False) -> lis
 
 def shorten(name: str, most: int = 22) -> str:
     """A name cut in the middle, since names often differ only at the end."""
-    return name if len(name) <= most else f"{name[: most - 9]}…{name[-8:]}"
+    head = most // 3
+    return name if len(name) <= most else f"{name[:head]}…{name[head + 1 - most :]}"

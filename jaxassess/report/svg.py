@@ -16,7 +16,7 @@ def figure(chart: Chart) -> str:
     (width, height), (x_limits, y_limits) = chart.size, chart.limits()
     y_ticks = _ticks(chart.y, y_limits, height // 40 + 1)
     left = 10 + _longest(y_ticks) + 18 * bool(chart.y.label)
-    x_ticks = _ticks(chart.x, x_limits, int(width - left) // 48)
+    x_ticks = _ticks(chart.x, x_limits, int(width - left) // (34 if chart.x.whole else 56))
     upright = _longest(x_ticks) * len(x_ticks) > width - left and chart.x.names is not None
     bottom = (10 + _longest(x_ticks) if upright else 22) + 16 * bool(chart.x.label)
     across, up = width - left - 14, height - bottom - 8

@@ -53,7 +53,7 @@ def forecast(
     for name in choose("quantity", quantity, TITLES):
         chart, draws, keyed = yearly_chart(name, fit), result.draws[name], not charts
         years, values = draws.columns.to_numpy(float), draws.to_numpy()
-        median = np.median(values, axis=0)
+        median, chart.y.reach = np.median(values, axis=0), 4.0
         if fit is not None:
             past = fit.summary().loc[years[0] - _PAST_YEARS : years[0] - 1]
             chart.band(past.index, past[f"{name}_lower"], past[f"{name}_upper"], GREY)
@@ -76,7 +76,7 @@ def quota_risk(result: Any, ax: Axes = None, *, quantity: Names = None) -> Axes:
 
     Quotas that the stock cannot supply are left out of the last two.
     """
-    require(result, "quota_risk", columns=["reachable", "ssb_change"])
+    require(result, "quota_risk", columns=["reachable", "next_ssb"])
     table = result.table.sort_index()
     reachable, charts = table[table["reachable"].astype(bool)], []
     for name in choose("quantity", quantity, ("risk", "ssb_change", "f")):
@@ -93,6 +93,6 @@ def quota_risk(result: Any, ax: Axes = None, *, quantity: Names = None) -> Axes:
         else:
             chart = Chart("Change in SSB over the year", across, Axis("Per cent"))
             chart.rule(y=0)
-            chart.line(reachable.index, 100 * reachable["ssb_change"])
+            chart.line(reachable.index, 100 * (reachable["next_ssb"] / reachable["ssb"] - 1))
         charts.append(chart)
     return draw(charts, ax)

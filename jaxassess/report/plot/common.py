@@ -49,15 +49,20 @@ def choose(what: str, wanted: Any, known: Iterable[Any]) -> list[Any]:
     return chosen
 
 
+def base_fit(source: Any) -> Fit:
+    """A fit itself, or the fit that a posterior was sampled from."""
+    return source.fit if hasattr(source, "to_arviz") else source
+
+
 def name_fits(fits: Fits) -> dict[str, Fit]:
-    """Fits by their given names, or else by their models' labels, numbered where those repeat."""
+    """Fits or posteriors by their given names, or else by their models, numbered if need be."""
     given = fits.values() if isinstance(fits, Mapping) else fits
     members = list(given) if isinstance(given, Iterable) else [given]
     for fit in members or [fits]:
-        require_fit(fit)
+        require_fit(base_fit(fit))
     if isinstance(fits, Mapping):
         return {str(name): fit for name, fit in fits.items()}
-    labels = [fit.model.label for fit in members]
+    labels = [base_fit(m).model.label + " posterior" * (base_fit(m) is not m) for m in members]
     return {
         label + f" ({number})" * (labels.count(label) > 1): fit
         for number, (label, fit) in enumerate(zip(labels, members), 1)

@@ -88,7 +88,7 @@ def catchability(fit: Fit, ax: Axes = None, *, survey: Names = None) -> Axes:
     across = age_axis(seen)
     if seen[0] < ages[0]:
         across.names = {age: str(age) if age in ages else "all" for age in seen}
-    chart = Chart(flagged("Catchability", fit), across, Axis("Index per fish", log=True))
+    chart = Chart(flagged("Catchability", fit), across, Axis("q (index / stock)", log=True))
     chart.crowded = len(lines) > 3
     for index, (label, points) in enumerate(lines.items()):
         x = np.array(list(points)) + 0.3 * (index - (len(lines) - 1) / 2) / len(lines)
@@ -153,7 +153,7 @@ def correlations(fit: Fit, ax: Axes = None, *, parameters: Names = None) -> Axes
     ticks: dict[float, str] = {}
     for label, rows in groups:
         if np.mean(rows) >= max(ticks, default=-np.inf) + count / (_MOST_NAMES + 8):
-            ticks[float(np.mean(rows))] = shorten(label, 20)
+            ticks[float(np.mean(rows))] = shorten(label, 24)
     ends = (-0.5, count - 0.5)
     across, down = Axis(names=ticks, limits=ends), Axis(names=ticks, limits=ends[::-1])
     chart = Chart(flagged("Correlations of the estimates", fit), across, down, SQUARE, crowded=True)

@@ -67,13 +67,11 @@ def residuals(source: Any, ax: Axes = None, *, fleet: Names = None) -> Axes:
     then computed. A series with no ages is drawn as stems.
     """
     groups, kind = _grouped(source, fleet)
-    years = np.concatenate([table["year"] for table in groups.values()])
-    first, last = years.min() - 1, years.max() + 1
     charts = []
     for name, table in groups.items():
         year, value = table["year"].to_numpy(float), table["residual"].to_numpy(float)
         across = year_axis()
-        across.limits = (first, last)
+        across.limits = (year.min() - 1, year.max() + 1)
         chart = Chart(f"{name}: {kind}", across, Axis("Residual"), crowded=True)
         if table["age"].isna().any():
             chart.rule(y=0)
@@ -83,8 +81,8 @@ def residuals(source: Any, ax: Axes = None, *, fleet: Names = None) -> Axes:
         else:
             age = table["age"].to_numpy(float)
             chart.y = age_axis(age.tolist())
-            # One scale for all the panels, so that they can be compared.
-            unit = float(np.clip(0.42 * STANDARD[0] / (last - first), 2.5, 5.0))
+            room = min(STANDARD[0] / (np.ptp(year) + 2), STANDARD[1] / (np.ptp(age) + 1))
+            unit = float(np.clip(0.4 * room, 3.0, 5.4))
             radius = unit * np.sqrt(np.minimum(np.abs(value), _LARGEST_BUBBLE))
             for chosen, colour, hollow in ((value >= 0, BLUE, False), (value < 0, VERMILION, True)):
                 chart.dots(year[chosen], age[chosen], colour, "", radius[chosen], hollow, 0.75)

@@ -6,7 +6,7 @@ from jaxassess.data.stock import Stock
 from jaxassess.data.table import name_ages
 from jaxassess.fitting.result import Fit
 from jaxassess.report.chart import Axis, Chart
-from jaxassess.report.plot.common import Axes, Fits, draw, flagged, name_fits, year_axis
+from jaxassess.report.plot.common import Axes, Fits, base_fit, draw, flagged, name_fits, year_axis
 from jaxassess.report.style import GREY, INK, colour, dash
 
 TITLES = {
@@ -20,8 +20,8 @@ TITLES = {
 def summary(fits: Fits, ax: Axes = None, *, level: float = 0.95) -> Axes:
     """Four panels: SSB, Fbar, recruitment and catch, with intervals at `level`.
 
-    `fits` is one fit, a list or a dictionary by name. One that has not converged is marked, and
-    has no interval.
+    `fits` is one fit or posterior, or several in a list or a dictionary by name. One that has not
+    converged is marked, and has no interval.
     """
     charts = [_overlay(fits, quantity, level) for quantity in TITLES]
     return draw(charts, ax)
@@ -52,9 +52,9 @@ def unit(quantity: str, stock: Stock | None) -> str:
     if quantity == "fbar":
         return "Fbar (per year)"
     if quantity == "recruitment":
-        return f"Numbers ({getattr(stock, 'number_unit', '') or 'units of the catch'})"
+        return f"Numbers ({stock and stock.number_unit or 'units of the catch'})"
     name = "SSB" if quantity == "ssb" else "Catch"
-    return f"{name} ({getattr(stock, 'biomass_unit', '') or 'numbers × weight'})"
+    return f"{name} ({stock and stock.biomass_unit or 'numbers × weight'})"
 
 
 def ages_of(quantity: str, fit: Fit) -> str:
@@ -69,8 +69,8 @@ def yearly_chart(quantity: str, fit: Fit | None) -> Chart:
     return Chart(title, year_axis(), Axis(unit(quantity, fit and fit.stock), from_zero=True))
 
 
-def add_estimate(
-    chart: Chart, fit: Fit, quantity: str, level: float = 0.95, index: int = 0, label: str = ""
+def _add_estimate(
+    chart: Chart, fit: Fit, quantity: str, level: float, index: int, label: str
 ) -> None:
     """Add a fit's line and interval, in the `index`th colour."""
     table = fit.summary(level)
@@ -88,23 +88,23 @@ def explain_if_empty(chart: Chart, why: str) -> None:
 
 def _overlay(fits: Fits, quantity: str, level: float) -> Chart:
     named = name_fits(fits)
-    first = next(iter(named.values()))
+    first = base_fit(next(iter(named.values())))
     chart, several = yearly_chart(quantity, first), len(named) > 1
-    differ = len({ages_of(quantity, fit) for fit in named.values()}) > 1
+    differ = len({ages_of(quantity, base_fit(fit)) for fit in named.values()}) > 1
     if differ:
         chart.title = TITLES[quantity]
     in_numbers = quantity == "catch" and any(f.weight is None for f in first.data.fleets)
     if in_numbers:
         chart.title, chart.y.label = "Catch in numbers", unit("recruitment", first.stock)
     for index, (name, fit) in enumerate(named.items()):
-        label = flagged(name + ages_of(quantity, fit) * differ, fit) * several
-        if in_numbers:
+        label = flagged(name + ages_of(quantity, base_fit(fit)) * differ, fit) * several
+        if not in_numbers:
+            _add_estimate(chart, fit, quantity, level, index, label)
+        elif isinstance(fit, Fit):  # a posterior keeps no catch in numbers
             caught = fit.trajectory.catch().sum(axis=1)
             chart.line(fit.data.years, caught, colour(index), label, dash=dash(index))
-        else:
-            add_estimate(chart, fit, quantity, level, index, label)
-    if not several:
-        chart.title = flagged(chart.title, first)
+        if not several:
+            chart.title = flagged(chart.title, fit)
     if quantity == "catch":
         reported = _reported_catch(first, in_numbers)
         chart.dots(first.data.years, reported, INK, "Reported", 2.2, hollow=True)
