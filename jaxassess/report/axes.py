@@ -136,6 +136,10 @@ def _draw_mark(mark: Mark, ax: Axes) -> None:
             draw, (at,) = (ax.axvline, mark.x) if mark.x.size else (ax.axhline, mark.y)
             draw(at, linewidth=0.9, zorder=1.5, **paint)
         case Tag():
-            place = {"xytext": (0, 5), "textcoords": "offset points", "ha": "center"}
+            place: dict[str, Any] = {
+                "xytext": (0, 5),
+                "textcoords": "offset points",
+                "ha": "center",
+            }
             point = (mark.x[0], mark.y[0])
             ax.annotate(plain(mark.text), point, size=_TYPE - 1, color=mark.colour, **place)

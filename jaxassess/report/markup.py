@@ -14,6 +14,9 @@ from jaxassess.report.svg import figure
 
 _WIDE = 13  # columns, beyond which a table is set smaller to fit the paper
 
+# Differences in these matter, however large the values.
+_TWO_DECIMALS = ("objective", "log_likelihood", "aic", "delta_aic")
+
 
 def element(tag: str, text: object, style: str = "") -> str:
     return f"<{tag}{style and f' class={style}'}>{escape(str(text))}</{tag}>"
@@ -47,6 +50,9 @@ def table(frame: Any, caption: str = "") -> str:
     frame = frame.dropna(axis=1, how="all")
     columns = [frame.iloc[:, i].tolist() for i in range(frame.shape[1])]
     styles = ["words" * any(isinstance(value, str) for value in column) for column in columns]
+    for name, column in zip(frame.columns, columns):
+        if name in _TWO_DECIMALS:
+            column[:] = [f"{value:.2f}".replace("nan", "").replace("-", "−") for value in column]
     head = element("th", _heading(frame.index.name or ""))
     head += "".join(element("th", _heading(n), s) for n, s in zip(frame.columns, styles))
     rows = (

@@ -74,9 +74,10 @@ def write_report(
         "Tables": sections.tables(fit),
         "Configuration and versions": sections.configuration(fit),
     }
-    warnings = [warnings] if isinstance(warnings, str) else list(warnings)
-    warnings += _warnings(retrospective, leave_one_out, jitter, compared)
-    write_atomically(path, _page(fit, sections.verdict(fit, warnings), parts))
+    own = [warnings] if isinstance(warnings, str) else warnings
+    found = _warnings(retrospective, leave_one_out, jitter, compared)
+    verdict = sections.verdict(fit, list(dict.fromkeys([*fit.warnings, *found, *own])))
+    write_atomically(path, _page(fit, verdict, parts))
     return Path(path)
 
 
@@ -150,7 +151,4 @@ def _comparison(fit: Fit, others: dict[str, Fit]) -> str:
     while name in others:
         name += "′"
     fits = {name: fit, **others}
-    result = compare(fits)
-    for column in ("log_likelihood", "aic", "delta_aic"):  # small differences matter here
-        result.table[column] = result.table[column].map("{:.2f}".format, na_action="ignore")
-    return gallery(charts(plot.summary, fits)) + noted(result)
+    return gallery(charts(plot.summary, fits)) + noted(compare(fits))

@@ -1,5 +1,6 @@
 """A chart as an HTML figure: inline SVG, with a title and a key that wrap like any text."""
 
+import math
 from html import escape
 
 import numpy as np
@@ -16,7 +17,7 @@ def figure(chart: Chart) -> str:
     (width, height), (x_limits, y_limits) = chart.size, chart.limits()
     y_ticks = _ticks(chart.y, y_limits, height // 40 + 1)
     left = 10 + _longest(y_ticks) + 18 * bool(chart.y.label)
-    x_ticks = _ticks(chart.x, x_limits, int(width - left) // (34 if chart.x.whole else 56))
+    x_ticks = _ticks(chart.x, x_limits, min(int(width - left) // (34 if chart.x.whole else 56), 9))
     upright = _longest(x_ticks) * len(x_ticks) > width - left and chart.x.names is not None
     bottom = (10 + _longest(x_ticks) if upright else 22) + 16 * bool(chart.x.label)
     across, up = width - left - 14, height - bottom - 8
@@ -48,7 +49,7 @@ class _Scale:
 
     def __init__(self, axis: Axis, limits: tuple[float, float], start: float, end: float) -> None:
         self.log, self.start, self.length = axis.log, start, end - start
-        self.low, self.high = np.log(limits) if axis.log else limits
+        self.low, self.high = map(math.log if axis.log else float, limits)
 
     def __call__(self, values: np.ndarray | float) -> np.ndarray:
         with np.errstate(all="ignore"):

@@ -7,6 +7,7 @@ import sys
 import tomllib
 from html.parser import HTMLParser
 
+import numpy as np
 import pytest
 
 import jaxassess as ja
@@ -79,6 +80,24 @@ def test_an_unconverged_fit_says_so_first(unconverged, report):
     assert page.texts["h2"][0] == "NOT CONVERGED: do not use these estimates"
     assert "Not identified: idle" in page.texts["p"][1]
     assert "not converged" in page.texts["title"][0]
+
+
+@pytest.mark.parametrize("value", [np.nan, 700.0, -700.0, 1e4])
+def test_a_fit_that_ran_away_is_still_reported(unconverged, report, value):
+    solution = unconverged.solution
+    wild = solution._replace(
+        x=np.full_like(solution.x, value), covariance=np.full_like(solution.covariance, value)
+    )
+    page = report(dataclasses.replace(unconverged, solution=wild))
+    assert page.texts["h2"][0].startswith("NOT CONVERGED")
+    assert not any("nan" in (text or "") for name, text in page.attributes if name != "aria-label")
+
+
+def test_the_fit_s_own_warnings_stand_beside_the_verdict(awkward, report, monkeypatch):
+    monkeypatch.setattr(ja.Fit, "warnings", ("SSB is barely determined.",))
+    page = report(awkward)
+    assert page.texts["h2"][0] == "Converged, with warnings"
+    assert page.texts["li"][0] == "SSB is barely determined."
 
 
 def test_analyses_appear_with_their_notes(adapt, analyses, report):

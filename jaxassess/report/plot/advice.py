@@ -7,7 +7,7 @@ import numpy as np
 from jaxassess.fitting.result import Fit
 from jaxassess.report.chart import Axis, Chart
 from jaxassess.report.plot.common import Axes, Names, choose, draw, require, require_fit
-from jaxassess.report.plot.series import TITLES, explain_if_empty, unit, yearly_chart
+from jaxassess.report.plot.series import TITLES, explain_if_empty, needs_key, unit, yearly_chart
 from jaxassess.report.style import BLUE, DASHED, GREY, INK, VERMILION, colour, dash
 
 _PAST_YEARS = 15
@@ -51,7 +51,7 @@ def forecast(
         require_fit(fit)
     charts: list[Chart] = []
     for name in choose("quantity", quantity, TITLES):
-        chart, draws, keyed = yearly_chart(name, fit), result.draws[name], not charts
+        chart, draws, keyed = yearly_chart(name, fit), result.draws[name], needs_key(charts)
         years, values = draws.columns.to_numpy(float), draws.to_numpy()
         median, chart.y.reach = np.median(values, axis=0), 4.0
         if fit is not None:
@@ -64,7 +64,7 @@ def forecast(
             edges = np.quantile(values, [0.5 - level / 200, 0.5 + level / 200], axis=0)
             # A single year's fan needs some width to be seen.
             x, edges = (years, edges) if len(years) > 1 else (years + [-0.3, 0.3], edges[:, [0, 0]])
-            chart.band(x, *edges, BLUE, f"{level}%" * keyed, opacity)
+            chart.band(x, edges[0], edges[1], BLUE, f"{level}%" * keyed, opacity)
         chart.line(years, median, BLUE, "Median" * keyed)
         explain_if_empty(chart, "Not available")
         charts.append(chart)

@@ -57,7 +57,7 @@ def base_fit(source: Any) -> Fit:
 def name_fits(fits: Fits) -> dict[str, Fit]:
     """Fits or posteriors by their given names, or else by their models, numbered if need be."""
     given = fits.values() if isinstance(fits, Mapping) else fits
-    members = list(given) if isinstance(given, Iterable) else [given]
+    members: list[Any] = list(given) if isinstance(given, Iterable) else [given]
     for fit in members or [fits]:
         require_fit(base_fit(fit))
     if isinstance(fits, Mapping):

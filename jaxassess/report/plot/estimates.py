@@ -122,6 +122,7 @@ def stock_recruit(fit: Fit, ax: Axes = None) -> Axes:
     chart = Chart(title, next(axes), next(axes))
     years, (x, y) = pairs.index, pairs.to_numpy().T
     chart.line(x, y, "#c3cad1", width=1.0)
+    chart.y.limits = (0, 1.1 * chart.limits()[1][1])  # room for a tag on the highest point
     for shade, point in zip(ramp(len(years)), zip(x, y)):
         chart.dots([point[0]], [point[1]], shade, radius=3.4)
     with np.errstate(all="ignore"):

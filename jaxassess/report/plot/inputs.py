@@ -17,12 +17,12 @@ _KEY_ENTRIES = 5
 
 def coverage(stock: Stock | Fit, ax: Axes = None) -> Axes:
     """The years of each fleet and survey. A bar's height is the share of its ages above zero."""
-    tables = _tables(stock)
-    names = {
+    tables = _tables(_stock(stock))
+    names: dict[float, str] = {
         row: shorten(name, 16) + (f", {name_ages(table.ages)}" if table.ages else "")
         for row, (name, table) in enumerate(tables.items())
     }
-    rows = Axis(names=dict(names.items()), limits=(len(tables) - 0.4, -0.6))
+    rows = Axis(names=names, limits=(len(tables) - 0.4, -0.6))
     size = (STANDARD[0], max(130, 60 + 24 * len(tables)))
     chart = Chart("Data by year", year_axis(), rows, size, crowded=True)
     bars = [
@@ -47,8 +47,8 @@ def catch_curves(stock: Stock | Fit, ax: Axes = None, *, fleet: Names = None) ->
 
     The slope at the older ages is about −Z. A plus group mixes cohorts, so it is left out.
     """
+    stock = _stock(stock)
     tables = {name: table for name, table in _tables(stock).items() if table.ages}
-    stock = getattr(stock, "stock", stock)
     plus = {survey.name: survey.plus_group for survey in stock.surveys}
     charts = []
     for name in choose("fleet with ages", fleet, tables):
@@ -89,7 +89,11 @@ def _add_in_order(chart: Chart, curves: dict[str, tuple[Any, Any]], width: float
         chart.line(x, y, colour, label if index in named else "", width)
 
 
-def _tables(stock: Any) -> dict[str, Table]:
-    stock = getattr(stock, "stock", stock)
+def _stock(source: Any) -> Stock:
+    stock = getattr(source, "stock", source)
     require(stock, "read_stock", "fleets", "citation")
+    return stock
+
+
+def _tables(stock: Stock) -> dict[str, Table]:
     return {f.name: f.catch for f in stock.fleets} | {s.name: s.index for s in stock.surveys}

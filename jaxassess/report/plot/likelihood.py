@@ -8,7 +8,8 @@ from jaxassess.report.chart import Axis, Chart
 from jaxassess.report.plot.common import Axes, NothingToPlot, draw, require
 from jaxassess.report.style import BLUE, DASHED, GREY, INK, SQUARE, VERMILION, shorten
 
-_JOINT_REGIONS = {1.386: "50%", 4.605: "90%", 5.991: "95%", 9.210: "99%"}  # chi-squared, 2 d.f.
+_REGIONS = (1.39, 4.61, 5.99, 9.21)  # chi-squared on 2 degrees of freedom: 50, 90, 95 and 99%
+_BEYOND = (20, 50, 100, 200, 500, 1000)
 _SHADES = ("#4f9fd0", "#86bde0", "#b3d6ec", "#d6e9f5", "#f1f3f5")
 
 
@@ -34,10 +35,10 @@ def profile(result: Any, ax: Axes = None) -> Axes:
 
 
 def surface(result: Any, ax: Axes = None) -> Axes:
-    """Contours of a surface at the joint confidence regions, with its lowest grid point.
+    """Contours of twice the rise in the objective, with the lowest grid point.
 
-    They are confidence regions only if the other parameters were re-estimated. Grey contours
-    beyond them are labelled with twice the rise in the objective.
+    If the other parameters were re-estimated, the shaded contours are the joint 50, 90, 95 and
+    99% confidence regions.
     """
     require(result, "surface", "rss")
     table = result.table.sort_index().sort_index(axis=1)
@@ -48,20 +49,19 @@ def surface(result: Any, ax: Axes = None) -> Axes:
         Axis(str(name), log=_is_geometric(grid), limits=(grid[0], grid[-1]))
         for name, grid in ((table.index.name, x), (table.columns.name, y))
     )
-    chart = Chart("Joint confidence regions", next(axes), next(axes), SQUARE)
+    chart = Chart("Twice the rise in the objective", next(axes), next(axes), SQUARE, crowded=True)
     row, column = np.unravel_index(np.nanargmin(rise), rise.shape)
     chart.dots([x[column]], [y[row]], VERMILION, "Lowest grid point", 3.5)
     ax = draw(chart, ax)
 
     # Only matplotlib draws contours, so the report has no surfaces.
     rise, least = np.ma.masked_invalid(rise), min(np.nanmin(rise), 0) - 1
-    levels = [least, *_JOINT_REGIONS, max(rise.max(), 10) + 1]
+    levels = [least, *_REGIONS, max(rise.max(), 10) + 1]
     ax.contourf(x, y, rise, levels, colors=_SHADES, zorder=0.8)
-    beyond = {level: f"{level:g}" for level in (20, 50, 100, 200, 500, 1000)}
-    for names, ink in ((_JOINT_REGIONS, INK), (beyond, GREY)):
-        if crossed := [level for level in names if rise.min() < level < rise.max()]:
+    for heights, ink in ((_REGIONS, INK), (_BEYOND, GREY)):
+        if crossed := [level for level in heights if rise.min() < level < rise.max()]:
             lines = ax.contour(x, y, rise, crossed, colors=ink, linewidths=0.7, zorder=1)
-            ax.clabel(lines, fmt=names, fontsize=8)
+            ax.clabel(lines, fmt="%g", fontsize=8)
     return ax
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxassess.report.chart import Chart
 from jaxassess.report.plot.common import Axes, Names, choose, draw, require
-from jaxassess.report.plot.series import explain_if_empty, yearly_chart
+from jaxassess.report.plot.series import explain_if_empty, needs_key, yearly_chart
 from jaxassess.report.style import GREY, INK, colour, dash, ramp
 
 _QUANTITIES = ("ssb", "fbar", "recruitment")
@@ -21,7 +21,8 @@ def retrospective(
     by default, 15 years before the end of the shortest peel.
     """
     require(result, "retrospective", "mohn_rho", "summaries")
-    peels, charts = result.summaries, []
+    peels = result.summaries
+    charts: list[Chart] = []
     if since is None:
         since = min((table.index[-1] for table in peels.values()), default=0) - 15
     for name in choose("quantity", quantity, _QUANTITIES):
@@ -29,7 +30,7 @@ def retrospective(
         for shade, (peel, table) in zip(ramp(len(peels) + 1)[-2::-1], peels.items()):
             values = table[name].loc[since:].dropna()
             label = f"−{peel} year{'s' * (peel > 1)}"
-            chart.line(values.index, values, shade, label * (not charts), 1.4)
+            chart.line(values.index, values, shade, label * needs_key(charts), 1.4)
             chart.dots(values.index[-1:], values.iloc[-1:], shade, radius=3)
         if np.isfinite(rho := result.mohn_rho[name]):
             chart.title += f": ρ = {rho:.3f}".replace("-", "−")
@@ -43,11 +44,11 @@ def leave_one_out(
 ) -> Axes:
     """Each converged run without a survey, over the full fit. Options are as in `retrospective`."""
     require(result, "leave_one_out", "summaries")
-    runs, charts = result.summaries, []
+    charts: list[Chart] = []
     for name in choose("quantity", quantity, _QUANTITIES):
         chart = _full_fit(result, name, since)
-        for index, (survey, table) in enumerate(runs.items()):
-            values, label = table[name].loc[since:], f"Without {survey}" * (not charts)
+        for index, (survey, table) in enumerate(result.summaries.items()):
+            values, label = table[name].loc[since:], f"Without {survey}" * needs_key(charts)
             chart.line(values.index, values, colour(index), label, 1.4, dash(index))
         explain_if_empty(chart, "Not available")
         charts.append(chart)

@@ -5,7 +5,7 @@ import numpy as np
 from jaxassess.data.stock import Stock
 from jaxassess.data.table import name_ages
 from jaxassess.fitting.result import Fit
-from jaxassess.report.chart import Axis, Chart
+from jaxassess.report.chart import Axis, Chart, Tag
 from jaxassess.report.plot.common import Axes, Fits, base_fit, draw, flagged, name_fits, year_axis
 from jaxassess.report.style import GREY, INK, colour, dash
 
@@ -66,7 +66,8 @@ def ages_of(quantity: str, fit: Fit) -> str:
 def yearly_chart(quantity: str, fit: Fit | None) -> Chart:
     """An empty panel for one of the four quantities."""
     title = TITLES[quantity] + (ages_of(quantity, fit) if fit else "")
-    return Chart(title, year_axis(), Axis(unit(quantity, fit and fit.stock), from_zero=True))
+    label = unit(quantity, fit.stock if fit else None)
+    return Chart(title, year_axis(), Axis(label, from_zero=True))
 
 
 def _add_estimate(
@@ -84,6 +85,11 @@ def explain_if_empty(chart: Chart, why: str) -> None:
     if not chart.marks:
         chart.x, chart.y = Axis(names={}, limits=(0, 1)), Axis(names={}, limits=(0, 1))
         chart.tag(0.5, 0.5, why, GREY)
+
+
+def needs_key(earlier: list[Chart]) -> bool:
+    """Panels share one key, which goes on the first that has anything to show."""
+    return all(isinstance(mark, Tag) for chart in earlier for mark in chart.marks)
 
 
 def _overlay(fits: Fits, quantity: str, level: float) -> Chart:

@@ -14,7 +14,7 @@ from jaxassess.report.plot.common import (
     require,
     year_axis,
 )
-from jaxassess.report.plot.series import TITLES, explain_if_empty, unit
+from jaxassess.report.plot.series import TITLES, explain_if_empty, needs_key, unit
 from jaxassess.report.style import BLUE, DASHED, INK, STANDARD, colour, shorten
 
 
@@ -40,9 +40,9 @@ def self_test(result: Any, ax: Axes = None, *, quantity: Names = None) -> Axes:
     for name in choose("quantity", quantity, ("ssb", "fbar", "recruitment")):
         own = table[table.index.get_level_values("series") == name].droplevel("series")
         chart = Chart(TITLES[name], year_axis(), Axis(unit(name, None), from_zero=True))
-        chart.band(own.index, own["lower"], own["upper"], BLUE, "95% of refits" * (not charts))
-        chart.line(own.index, own["median"], BLUE, "Median" * (not charts))
-        chart.line(own.index, own["truth"], INK, "Truth" * (not charts), 1.4, DASHED)
+        chart.band(own.index, own["lower"], own["upper"], BLUE, "95% of refits" * needs_key(charts))
+        chart.line(own.index, own["median"], BLUE, "Median" * needs_key(charts))
+        chart.line(own.index, own["truth"], INK, "Truth" * needs_key(charts), 1.4, DASHED)
         explain_if_empty(chart, "Not available")
         charts.append(chart)
     return draw(charts, ax)
