@@ -95,9 +95,11 @@ class Blueprint:
                 unseen = [np.full(series.values.shape, np.nan) for series in data.series]
                 variants += [sparsity.fill_missing(data), data.with_values(unseen)]
             entries = bare._probe(natural, states, variants)
-            if plan is None or not np.isin(entries, plan.entries).all():
-                entries = np.union1d(entries, plan.entries) if plan else entries
+            if plan is None:
                 known["plan"] = make_plan(entries, states.size)
+            elif not np.isin(entries, plan.entries).all():
+                others = bare._probe(natural, states, [data, *_with_gaps(data)])
+                known["plan"] = make_plan(np.union1d(others, plan.entries), states.size)
             known["masks"].add(mask)
             store.save(disk_key(mark), {"plan": known["plan"], "masks": known["masks"]})
         return replace(self, plan=known["plan"])
@@ -113,6 +115,19 @@ class Blueprint:
         probes = [partial(_products, self, *point, variants[0]) for point in points]
         probes += [partial(_products, self, *points[1], data) for data in variants[1:]]
         return sparsity.find_entries(probes, states.size)
+
+
+def _with_gaps(data: StockData) -> list[StockData]:
+    """Copies that lack up to three ages in a row. With correlated errors a gap links its ends.
+
+    A pattern that one gap has outgrown takes them all in, so that it compiles only once more.
+    """
+    full = [series.values for series in sparsity.fill_missing(data).series]
+    return [
+        data.with_values([np.where(np.arange(v.shape[1]) % step == k, v, np.nan) for v in full])
+        for step in (2, 3, 4)
+        for k in range(step)
+    ]
 
 
 @compiled
