@@ -18,7 +18,7 @@ def to_arviz(fit: Fit, draws: "Draws", statistics: Values) -> Any:
         import arviz
         import xarray
     except ImportError as error:
-        raise ImportError("to_arviz needs ArviZ: pip install 'jaxassess[bayes]'") from error
+        raise ImportError("to_arviz needs ArviZ: pip install arviz") from error
     data, layout = fit.data, fit.problem.layout
     chains, count = draws.numbers.shape[:2]
     runs = {"chain": np.arange(chains), "draw": np.arange(count)}
