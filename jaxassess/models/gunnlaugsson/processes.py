@@ -97,7 +97,7 @@ def unseen_founders(data: StockData, xp: Any = jnp) -> tuple[np.ndarray, Array]:
             margins = ((0, 0), (own.start - data.ages.start, data.ages.stop - own.stop))
             seen += xp.pad((survey.values[:rows, : len(own)] > 0) * 1.0, margins)
     offsets = np.arange(1 - lag, ages)
-    cells = np.array([np.eye(rows, ages, offset) for offset in offsets])
+    cells = np.array([np.eye(rows, ages, int(offset)) for offset in offsets])
     cells[:, 1:, pop.true_ages(data) :] = 0  # a plus group soon hides its founders
     births = data.years[0] - data.ages[0] - offsets
     return births, xp.tensordot(cells, seen) == 0

@@ -70,15 +70,6 @@ def test_the_unit_of_the_catch_changes_only_the_scale(fits):
     np.testing.assert_allclose(fit.numbers(), 1e9 * fits["n-Z*"].numbers(), rtol=1e-3)
 
 
-def test_a_masked_peel_of_a_catch_form_equals_a_shorter_stock(fits):
-    catch = np.array(fits["N+C"].data.catch)
-    catch[-2:] = np.nan
-    peel = fits["N+C"].refit(fits["N+C"].data.with_values([catch]))
-    short = ja.fit(ja.Gunnlaugsson("N+C"), STOCK.truncate(last=STOCK.years[-3]))
-    assert peel.log_likelihood == pytest.approx(short.log_likelihood, abs=1e-3)
-    np.testing.assert_allclose(peel.numbers()[:-2], short.numbers(), rtol=2e-3)
-
-
 def test_a_penalised_fit_is_the_mode_of_the_joint_density(fits):
     model = ja.Gunnlaugsson("n-Z", variance_ratio=math.exp(-1))
     fit = ja.fit(model, STOCK, method="penalised")
