@@ -13,11 +13,11 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxassess.data.arrays import Array
-from jaxassess.engine.status import Status
 from jaxassess.fitting.problem import Problem
+from jaxassess.studies.blocks import lane_of
 from jaxassess.studies.design import Arm, Design, draw
 from jaxassess.studies.estimator import alike
-from jaxassess.studies.loop import Outcome, assess, enter_outcome, enter_truth, fit_one, pose
+from jaxassess.studies.loop import Outcome, assess, complete, pose
 from jaxassess.studies.operating import Simulator
 from jaxassess.studies.quantities import Quantities
 
@@ -88,36 +88,26 @@ def _run_lanes(design: Design, indices: Sequence[int], lanes: int) -> np.ndarray
     simulator, function = design.operating.simulator, design.function
     numbers = np.asarray(design.seed), np.resize(np.asarray(indices), lanes)
     for arm, column in zip(design.arms, records.T):
-        estimator, count = arm.estimator, len(indices)
+        estimator = arm.estimator
         if estimator.direct:
             both = simulate_and_fit(simulator, estimator.problem, function, arm.picks, *numbers)
-            draws, fits = (_unstack(part, count) for part in both)
-            outcomes = {i: fits[i] for i in range(count) if estimator.is_regular(draws[i][1])}
+            drawn, outcomes = jax.device_get(both)
+            usable = estimator.is_regular(drawn[1])
         else:
-            draws = _unstack(simulate(simulator, function, *numbers), count)
-            outcomes = _fit_posed(column, design, arm, draws, lanes)
-        for lane, (record, (states, data, truth)) in enumerate(zip(column, draws)):
-            enter_truth(record, design, arm, truth)
-            if lane in outcomes and outcomes[lane].status != Status.PATTERN:
-                enter_outcome(record, arm, outcomes[lane])
-            else:  # unusual data, such as a new zero, or a Hessian outside the shared pattern
-                fit_one(record, design, arm, states, data)
+            drawn = jax.device_get(simulate(simulator, function, *numbers))
+            outcomes, usable = _fit_posed(column, design, arm, drawn, lanes)
+        complete(column, design, arm, drawn, outcomes, usable)
     return records
 
 
 def _fit_posed(
-    column: np.ndarray, design: Design, arm: Arm, draws: list, lanes: int
-) -> dict[int, Outcome]:
+    column: np.ndarray, design: Design, arm: Arm, drawn: Any, lanes: int
+) -> tuple[Outcome, np.ndarray]:
     """Take each replicate's starts and bounds from its own data, then fit them together."""
-    posed = {lane: pose(column[lane], arm, *own[:2]) for lane, own in enumerate(draws)}
-    usual = [lane for lane, problem in posed.items() if alike(problem, arm.estimator.problem)]
-    if not usual:
-        return {}
-    padded = [posed[lane] for lane in np.resize(usual, lanes)]
-    stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *padded)
-    return dict(zip(usual, _unstack(fit_all(stacked, design.function, arm.picks), len(usual))))
-
-
-def _unstack(tree: Any, count: int) -> list[Any]:
-    leaves, structure = jax.tree.flatten(jax.device_get(tree))
-    return [jax.tree.unflatten(structure, [leaf[lane] for leaf in leaves]) for lane in range(count)]
+    problems, usable = [arm.estimator.problem] * lanes, np.zeros(lanes, dtype=bool)
+    for lane, record in enumerate(column):
+        problem = pose(record, arm, *lane_of(drawn[:2], lane))
+        if problem is not None and alike(problem, arm.estimator.problem):
+            problems[lane], usable[lane] = problem, True
+    stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *problems)
+    return jax.device_get(fit_all(stacked, design.function, arm.picks)), usable

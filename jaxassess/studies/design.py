@@ -1,6 +1,7 @@
 """A study's specification: everything that decides a replicate's result, apart from its number."""
 
 import itertools
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -10,6 +11,7 @@ from jaxassess.data.arrays import Array, StockData
 from jaxassess.engine.cache import compiled
 from jaxassess.errors import InputError, listing, require_choice
 from jaxassess.models.model import Values
+from jaxassess.studies.blocks import BLOCK, in_turn, lane_of
 from jaxassess.studies.estimator import (
     Estimator,
     named_estimators,
@@ -61,9 +63,9 @@ class Design:
                 "simulate. Use it as an estimator, with another operating model."
             )
         true_names = labels(self.function, *point)
-        draws = [self.draw(index) for index in range(PROBES)]
-        probes = [(states, data) for states, data, _ in draws]
-        possible: Any = np.isfinite([truth for _, _, truth in draws]).any(axis=0)
+        states, data, truth = self.draw(range(PROBES))
+        probes = [lane_of((states, data), lane) for lane in range(PROBES)]
+        possible: Any = np.isfinite(truth[:PROBES]).any(axis=0)
         known = list(itertools.compress(true_names, possible))
         wanted = set(final_years(known) if quantities == "final" else known)
 
@@ -81,10 +83,10 @@ class Design:
             for estimator, (picks, scales) in zip(built, reported)
         ]
 
-    def draw(self, index: int) -> tuple[Values, StockData, np.ndarray]:
-        """A replicate's true states, its data and its true quantities."""
-        numbers = np.asarray(self.seed), np.asarray(index)
-        return jax.device_get(_draw(self.operating.simulator, self.function, *numbers))
+    def draw(self, indices: Sequence[int]) -> tuple[Values, StockData, np.ndarray]:
+        """The true states, data and true quantities of some replicates, as a padded block."""
+        numbers = np.asarray(self.seed), np.resize(indices, BLOCK), np.asarray(len(indices))
+        return jax.device_get(_draw_block(self.operating.simulator, self.function, *numbers))
 
     def _reported(self, estimator: Estimator, wanted: set[str]) -> tuple[np.ndarray, dict]:
         """The elements of `measure` to keep, and the scale of everything reported, by name."""
@@ -109,7 +111,7 @@ class Design:
 def draw(
     simulator: Simulator, function: Quantities, seed: Array, index: Array
 ) -> tuple[Values, StockData, Array]:
-    """`Design.draw`, traceable."""
+    """One replicate's true states, data and true quantities. Traceable."""
     states, data = simulator(seed, index)
     # The truth is what generated the observations, so it never depends on them.
     model = simulator.model
@@ -117,4 +119,8 @@ def draw(
     return states, data, measure(function, model, simulator.p, states, given)
 
 
-_draw = compiled(draw)
+@compiled
+def _draw_block(
+    simulator: Simulator, function: Quantities, seed: Array, indices: Array, count: Array
+) -> tuple[Values, StockData, Array]:
+    return in_turn(lambda index: draw(simulator, function, seed, index), indices, count)

@@ -53,13 +53,14 @@ class Estimator:
             and all(_same(_limits(problem), _limits(other)) for other in problems)
         )
 
-    def is_regular(self, data: StockData) -> bool:
-        """Whether a replicate has its zeros and gaps just where the template has them."""
-        return all(
-            np.array_equal(np.sign(own.values), np.sign(template.values), equal_nan=True)
-            and not np.isinf(own.values).any()
-            for own, template in zip(data.series, self.operating.data.series)
-        )
+    def is_regular(self, data: StockData) -> Any:
+        """Whether a replicate, or each of a stack, has just the template's zeros and gaps."""
+        regular: Any = True
+        for own, template in zip(data.series, self.operating.data.series):
+            same = (np.sign(own.values) == np.sign(template.values)) & np.isfinite(own.values)
+            same |= np.isnan(own.values) & np.isnan(template.values)
+            regular = regular & same.all(axis=(-2, -1))
+        return regular
 
     def pose(self, states: Values, data: StockData) -> Problem:
         """The fitting problem of one replicate. Raises if the estimator refuses its data."""

@@ -1,7 +1,7 @@
 """Replicates one after another, which is what suits a CPU core."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ from jaxassess.engine.optimiser import Solution
 from jaxassess.engine.status import Status
 from jaxassess.fitting.problem import Problem, solve_checked
 from jaxassess.models.model import Values
+from jaxassess.studies.blocks import BLOCK, in_turn, lane_of
 from jaxassess.studies.design import Arm, Design
 from jaxassess.studies.quantities import Quantities, measure, unseen_variance
 
@@ -34,19 +35,39 @@ class Outcome(NamedTuple):
 def run_loop(design: Design, indices: Sequence[int]) -> np.ndarray:
     """The records of these replicates."""
     records = design.columns.blank(indices)
-    for index, row in zip(indices, records):
-        states, data, truth = design.draw(index)
-        for arm, record in zip(design.arms, row):
-            enter_truth(record, design, arm, truth)
-            fit_one(record, design, arm, states, data)
+    for first in range(0, len(indices), BLOCK):
+        block = records[first : first + BLOCK]
+        drawn, count = design.draw(indices[first : first + BLOCK]), np.asarray(len(block))
+        for arm, column in zip(design.arms, block.T):
+            problem, outcomes, usable = arm.estimator.problem, None, False
+            # Without states a fit is so quick that the calls from the host would outweigh it.
+            if arm.estimator.direct and not problem.states:
+                data = drawn[1]
+                solutions = _solve_block(problem, data, count)
+                outcomes = _assess_block(
+                    problem, data, solutions, design.function, arm.picks, count
+                )
+                usable = arm.estimator.is_regular(data)
+            complete(column, design, arm, drawn, jax.device_get(outcomes), usable)
     return records
 
 
-def fit_one(record: np.void, design: Design, arm: Arm, states: Values, data: StockData) -> None:
-    """Fit one replicate with one estimator, into its record."""
-    if (problem := pose(record, arm, states, data)) is not None:
-        outcome = _assess(*solve_checked(problem), design.function, arm.picks)
-        enter_outcome(record, arm, jax.device_get(outcome))
+def complete(
+    column: np.ndarray, design: Design, arm: Arm, drawn: Any, outcomes: Outcome | None, usable: Any
+) -> None:
+    """Fill one estimator's records: from stacked `outcomes` where `usable`, else by a fit each."""
+    operating, count = design.operating, len(column)
+    parameters = np.tile(operating.layout.join(operating.parameters), (count, 1))
+    truth = np.hstack([parameters, drawn[2][:count], np.full((count, 1), np.nan)])
+    column["truth"][:, arm.columns] = truth[:, arm.truths]
+    done = np.zeros(count, dtype=bool)
+    if outcomes is not None:
+        done = (usable & (outcomes.status != Status.PATTERN))[:count]
+        column[done] = _entered(column[done], arm, lane_of(outcomes, np.flatnonzero(done)))
+    for lane in np.flatnonzero(~done):
+        if (problem := pose(column[lane], arm, *lane_of(drawn[:2], lane))) is not None:
+            outcome = jax.device_get(_assess(*solve_checked(problem), design.function, arm.picks))
+            column[[lane]] = _entered(column[[lane]], arm, lane_of(outcome, np.newaxis))
 
 
 def pose(record: np.void, arm: Arm, states: Values, data: StockData) -> Problem | None:
@@ -85,24 +106,43 @@ def assess(problem: Problem, solution: Solution, function: Quantities, picks: Ar
 _assess = compiled(assess)
 
 
-def enter_truth(record: np.void, design: Design, arm: Arm, quantities: np.ndarray) -> None:
-    operating = design.operating
-    truth = np.concatenate([operating.layout.join(operating.parameters), quantities, [np.nan]])
-    record["truth"][arm.columns] = truth[arm.truths]
+@compiled
+def _solve_block(problem: Problem, data: StockData, count: Array) -> Solution:
+    """Apart from `_assess_block`, so that other quantities do not compile the fit again."""
+    return in_turn(lambda own: problem.replace(data=own).solve(), data, count)
 
 
-def enter_outcome(record: np.void, arm: Arm, outcome: Outcome) -> None:
+@compiled
+def _assess_block(
+    problem: Problem,
+    data: StockData,
+    solutions: Solution,
+    function: Quantities,
+    picks: Array,
+    count: Array,
+) -> Outcome:
+    def one(own: tuple[StockData, Solution]) -> Outcome:
+        return assess(problem.replace(data=own[0]), own[1], function, picks)
+
+    return in_turn(one, (data, solutions), count)
+
+
+def _entered(records: np.ndarray, arm: Arm, outcomes: Outcome) -> np.ndarray:
+    """`records`, with as many stacked `outcomes` written into them."""
     layout, free = arm.estimator.problem.layout, arm.estimator.free
     with np.errstate(invalid="ignore", over="ignore"):
-        se = layout.slopes(outcome.natural) * np.sqrt(outcome.variance)
-    estimates = np.where(outcome.frozen, np.nan, outcome.natural)
-    se = np.where(outcome.frozen | outcome.at_boundary, np.nan, se)
-    adrift = outcome.converged and (outcome.frozen & ~arm.estimator.may_freeze).any()
-    record["converged"], record["objective"] = outcome.converged and not adrift, outcome.objective
-    record["estimate"][arm.columns] = np.concatenate([estimates[free], outcome.estimate])
-    record["at_bound"][arm.columns[: len(free)]] = outcome.at_boundary[free]
-    if record["converged"]:
-        record["se"][arm.columns] = np.concatenate([se[free], outcome.se])
-    else:
-        status = Status.NOT_IDENTIFIED if adrift else Status(int(outcome.status))
-        record["message"] = status.message.encode()
+        slopes = layout.slopes(outcomes.natural.T).T.reshape(outcomes.variance.shape)
+        se = slopes * np.sqrt(outcomes.variance)
+    estimates = np.where(outcomes.frozen, np.nan, outcomes.natural)
+    se = np.hstack(
+        [np.where(outcomes.frozen | outcomes.at_boundary, np.nan, se)[:, free], outcomes.se]
+    )
+    adrift = outcomes.converged & (outcomes.frozen & ~arm.estimator.may_freeze).any(axis=1)
+    records["converged"], records["objective"] = outcomes.converged & ~adrift, outcomes.objective
+    records["estimate"][:, arm.columns] = np.hstack([estimates[:, free], outcomes.estimate])
+    records["se"][:, arm.columns] = np.where(records["converged"][:, None], se, np.nan)
+    records["at_bound"][:, arm.columns[: len(free)]] = outcomes.at_boundary[:, free]
+    for lane in np.flatnonzero(~records["converged"]):
+        status = Status.NOT_IDENTIFIED if adrift[lane] else Status(int(outcomes.status[lane]))
+        records["message"][lane] = status.message.encode()
+    return records
