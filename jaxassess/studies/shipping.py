@@ -52,7 +52,7 @@ class _Pickler(cloudpickle.Pickler):
         }
         names = {"__module__": obj.__module__, "__qualname__": obj.__qualname__}
         # Members follow as state, because a method that calls super() refers to its own class.
-        outline = (obj.__name__, obj.__bases__, names, fields, list(members))
+        outline = (type(obj), obj.__name__, obj.__bases__, names, fields, list(members))
         return _outline, outline, members or None, None, None, _fill
 
 
@@ -63,7 +63,12 @@ def _field_options(field: dataclasses.Field) -> dict[str, Any]:
 
 
 def _outline(
-    name: str, bases: tuple[type, ...], names: dict, fields: dict, members: list[str]
+    metaclass: Any,
+    name: str,
+    bases: tuple[type, ...],
+    names: dict,
+    fields: dict,
+    members: list[str],
 ) -> type:
     def placeholder(*_: Any) -> None: ...
 
@@ -73,7 +78,6 @@ def _outline(
         **{field: dataclasses.field(**options) for field, options in fields.items()},
         "__annotations__": dict.fromkeys(fields, Any),
     }
-    metaclass: Any = type(eqx.Module)
     return metaclass(name, bases, namespace)
 
 
