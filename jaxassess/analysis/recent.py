@@ -108,7 +108,9 @@ class Recent(eqx.Module):
         """The fleets' weights at age, each counting by its recent share of the catch."""
         years = rows(self.biology_years, data)
         stand_in = self.assumed.get("stock_weight", _mean(data.stock_weight, years))
-        weights = [stand_in if f.weight is None else _mean(f.weight, years) for f in data.fleets]
+        weights: Array = [
+            stand_in if f.weight is None else _mean(f.weight, years) for f in data.fleets
+        ]
         taken = trajectory.fleet_mortality
         if taken is None:
             taken = jnp.nan_to_num(jnp.stack([fleet.values for fleet in data.fleets]))
@@ -118,7 +120,8 @@ class Recent(eqx.Module):
 
     def notes(self, data: StockData) -> list[str]:
         """Where each part of the future comes from."""
-        notes = [f"Weights, maturity and M are the means of {spans(self.biology_years)}."]
+        which = "the means" if len(self.biology_years) > 1 else "those"
+        notes = [f"Weights, maturity and M are {which} of {spans(self.biology_years)}."]
         if given := [name for name in self.assumed if name != "selectivity"]:
             notes[0] = f"{notes[0][:-1]}, but for the assumed {' and '.join(given)}."
         if "selectivity" not in self.assumed:

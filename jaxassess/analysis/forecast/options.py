@@ -98,7 +98,7 @@ def _row(
         **spread("catch", paths["catch"][:, -2], level),
         **spread("fbar", fbar, level),
         **spread("next_ssb", next_ssb, level),
-        "ssb_change": np.median(next_ssb / ssb) - 1,
+        "ssb_growth": np.median(next_ssb / ssb) - 1,
         "p_ssb_falls": np.mean(next_ssb < ssb),
         "p_ssb_below_limit": np.mean(next_ssb < ssb_limit),
         "p_f_above_limit": np.mean(fbar > f_limit) if np.isfinite(f_limit) else np.nan,

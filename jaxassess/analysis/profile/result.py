@@ -16,6 +16,7 @@ from jaxassess.data.arrays import Array, StockData
 from jaxassess.engine.parameters import TRANSFORMS
 from jaxassess.errors import InputError, listing
 from jaxassess.models.model import Values
+from jaxassess.progress import progress
 
 if TYPE_CHECKING:
     from jaxassess.fitting.result import Fit
@@ -49,7 +50,9 @@ class Profile:
 
     def interval(self, level: float) -> Interval:
         """The interval at any level."""
-        (lower, lower_open), (upper, upper_open) = (self._end(side, level) for side in (-1, 1))
+        with progress(None, f"Profiling {self.name}") as bar:
+            self._walk.on_refit = bar.update
+            (lower, lower_open), (upper, upper_open) = (self._end(side, level) for side in (-1, 1))
         return Interval(lower, upper, lower_open, upper_open)
 
     def probability(self, value: float) -> float:

@@ -4,7 +4,6 @@ All values are on a working scale. A refit is steered by a control: the value it
 parameter, and the target that it is pulled towards for a derived quantity.
 """
 
-import contextlib
 import math
 from collections.abc import Callable
 from statistics import NormalDist
@@ -12,8 +11,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.optimize import brentq
-
-from jaxassess.progress import progress
 
 CERTAIN = 5.0  # a signed root beyond which a tail holds under 3e-7
 _MOST_STEPS = 80
@@ -50,8 +47,10 @@ class Stuck(Exception):
 class Walk:
     """The points found so far on `path`, about `stride` apart in the signed root."""
 
-    def __init__(self, path: Path, stride: float) -> None:
-        self.path, self.stride = path, stride
+    def __init__(
+        self, path: Path, stride: float, on_refit: Callable[[], Any] = lambda: None
+    ) -> None:
+        self.path, self.stride, self.on_refit = path, stride, on_refit
         self.points = [path.centre]
 
     def limit(self, side: int, root: float) -> Point | None:
@@ -120,18 +119,16 @@ class Walk:
     def _extend(self, side: int, enough: Callable[[Point], bool], end: float) -> None:
         end = float(np.clip(end, *self.path.bounds))
         failures = 0
-        with contextlib.closing(progress(None, "Profiling")) as bar:
-            for _ in range(_MOST_STEPS):
-                points = self.outwards(side)
-                room = side * (end - points[-1].control)
-                if room <= 0 or any(map(enough, points)):
-                    return
-                step = min(self._step(points), room) / 3**failures
-                control = end if step == room else points[-1].control + side * step
-                failures = failures + 1 if self._at(control) is None else max(failures - 1, 0)
-                if failures > _MOST_FAILURES:
-                    break
-                bar.update()
+        for _ in range(_MOST_STEPS):
+            points = self.outwards(side)
+            room = side * (end - points[-1].control)
+            if room <= 0 or any(map(enough, points)):
+                return
+            step = min(self._step(points), room) / 3**failures
+            control = end if step == room else points[-1].control + side * step
+            failures = failures + 1 if self._at(control) is None else max(failures - 1, 0)
+            if failures > _MOST_FAILURES:
+                break
         raise Stuck
 
     def _step(self, points: list[Point]) -> float:
@@ -149,6 +146,7 @@ class Walk:
         if nearest.control == control:
             return nearest
         point = self.path.refit(control, nearest)
+        self.on_refit()
         if point is not None:
             self.points.append(point)
         return point
