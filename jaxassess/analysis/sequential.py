@@ -20,8 +20,8 @@ from jaxassess.models.model import Model, Values
 class Step(NamedTuple):
     """The likelihood of observations 0 to `newest`, in a block from `first` to `last`.
 
-    A block is one series in one year, or one cell. The model sees the whole block, because its equations may
-    depend on which cells are present, and those must not change between two values of L.
+    A block is one series in one year, or one cell. The model sees the whole block, as its
+    equations may depend on which cells are present, and must not change between two likelihoods.
     """
 
     first: Array
