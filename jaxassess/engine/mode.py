@@ -115,7 +115,7 @@ def _descend(
         too_near_to_tell = (old.decrement < 1e-6) & (decrement < old.decrement)
         better = jnp.isfinite(value + decrement) & (falls | too_near_to_tell)
         rate = decrement / old.decrement
-        soon_there = (rate < 0.1) | (decrement * rate**8 < tolerance)
+        soon_there = (rate < 0.1) | ((rate < 0.7) & (decrement * rate**8 < tolerance))
         fast = usable & soon_there & (decrement > 0.3 * tolerance)
         taken = _Search(states, value, gradient, step, decrement, 1.0, False, fast)
         retry = old.fresh & (old.length > 1e-30) & (old.decrement > _ROUNDING)
