@@ -102,7 +102,6 @@ def test_a_profile_starts_from_a_boundary():
     assert 2 * rise == pytest.approx(3.8415, abs=1e-3)
 
 
-@pytest.mark.skip(reason="the inner Newton search does not end at a variance this small")
 def test_a_variance_estimated_at_zero_has_an_upper_limit():
     fit = levels_fit()
     levels = np.log(fit.data.surveys[0].values).mean(axis=1, keepdims=True)
