@@ -40,6 +40,7 @@ def selectivity(fit: Fit, ax: Axes = None, *, fleet: Names = None) -> Axes:
     """F at age as a share of the highest, in up to five periods: a panel per fleet.
 
     Each year's F is scaled to sum to 1 before the years are averaged, so that all count alike.
+    A pattern that never changes is one line.
     """
     require_fit(fit)
     data, trajectory = fit.data, fit.trajectory
@@ -54,7 +55,9 @@ def selectivity(fit: Fit, ax: Axes = None, *, fleet: Names = None) -> Axes:
         chart = Chart(title, age_axis(data.ages), Axis("F / highest F", from_zero=True))
         totals = fishing[name].sum(axis=1)
         fished = np.flatnonzero(np.isfinite(totals) & (totals > 0))
-        periods = np.array_split(fished, min(_PERIODS, len(fished))) if len(fished) else []
+        shares = fishing[name][fished] / totals[fished, None]
+        count = 1 if np.allclose(shares, shares[:1]) else min(_PERIODS, len(fished))
+        periods = np.array_split(fished, count) if len(fished) else []
         for shade, rows in zip(ramp(len(periods)), periods):
             pattern = np.mean(fishing[name][rows] / totals[rows, None], axis=0)
             label = spans(data.years[rows[0] : rows[-1] + 1])
