@@ -18,6 +18,7 @@ from jaxassess.models.cohort.indices import start_catchability
 from jaxassess.models.cohort.starts import mean_present, tuned_sketch
 from jaxassess.models.cohort.tuned import TunedCohortModel
 from jaxassess.models.model import Values
+from jaxassess.models.sharing import free_shared
 
 
 class Adapt(TunedCohortModel):
@@ -50,12 +51,16 @@ class Adapt(TunedCohortModel):
             correlated = self._correlated(survey) and cells.max() > 1
             effects = mean_present(residuals, 1) * correlated
             within = max(float(mean_present((residuals - effects[:, None]) ** 2)), 0.01)
-            between = max(np.sum(effects**2) / max(np.sum(cells > 0), 1), 0.01) * correlated
+            between = max(np.sum(effects**2) / max(np.sum(cells > 0), 1), 0.01)
             parameters[f"q.{survey.name}"] = q
             parameters[f"sigma2.{survey.name}"] = Parameter(within, "log", fixed=not cells.any())
             if len(survey.ages) > 1:
                 parameters[f"phi.{survey.name}"] = Parameter(between, "log", fixed=not correlated)
-        return parameters
+        phis = {f"phi.{s.name}": s for s in data.surveys if len(s.ages) > 1}
+        independent = [name for name, survey in phis.items() if not self._correlated(survey)]
+        parameters = free_shared(parameters, self.shared, independent)
+        absent = Parameter(0.0, "log", fixed=True)
+        return parameters | {name: absent for name in phis if parameters[name].fixed}
 
     def distribution(self, survey: Series, log_index: Array, p: Values) -> Distribution:
         """The distribution of a survey's values, given log(catchability × abundance)."""

@@ -19,6 +19,7 @@ from jaxassess.models.cohort.options import is_number, positive
 from jaxassess.models.cohort.starts import tuned_sketch
 from jaxassess.models.cohort.tuned import TunedCohortModel
 from jaxassess.models.model import Values
+from jaxassess.models.sharing import free_shared
 
 
 class Concentrated(NamedTuple):
@@ -58,7 +59,7 @@ class QuasiLikelihood(TunedCohortModel):
         return for_series(self.theta, survey.name, 2.0)
 
     def parameters(self, data: StockData) -> dict[str, Parameter]:
-        return self.population_parameters(data, tuned_sketch(data))
+        return free_shared(self.population_parameters(data, tuned_sketch(data)), self.shared)
 
     def _used(self, survey: Series, data: StockData, xp: Any) -> Array:
         return usable_cells(survey, data, xp) & admissible(survey.values, self.power(survey))

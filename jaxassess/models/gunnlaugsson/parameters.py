@@ -11,6 +11,7 @@ from jaxassess.models.ages import Grouping, for_series, group_ages
 from jaxassess.models.gunnlaugsson.options import Options
 from jaxassess.models.gunnlaugsson.population import recruitment_lag, spawning_weight
 from jaxassess.models.gunnlaugsson.starts import Sketch, log_catchabilities, sketch
+from jaxassess.models.sharing import free_shared
 
 # The paper's lower bounds on ln σ, two below its reference case. Every other σ stops at e^−4.
 LOG_FLOORS = {"sigma_r": -2.5, "sigma_f": -3.0, "sigma_s": -3.5}
@@ -57,7 +58,7 @@ def declare(model: Options, data: StockData) -> dict[str, Parameter]:
         if any(name == key or name.startswith(f"{key}.") for key in model.fixed):
             lowest = 0.0 if name == "M" else -np.inf
             found[name] = dataclasses.replace(found[name], lower=lowest, upper=np.inf)
-    return found
+    return free_shared(found, model.shared)
 
 
 def _sd(

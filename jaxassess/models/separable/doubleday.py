@@ -34,6 +34,7 @@ from jaxassess.models.cohort.options import catchabilities, positive, spread, te
 from jaxassess.models.cohort.starts import Sketch, cohort_of, mean_present, surveyed_cohorts
 from jaxassess.models.model import Values
 from jaxassess.models.separable.base import SMALLEST_SD, SeparableModel, goodness_of_fit
+from jaxassess.models.sharing import free_shared
 
 LIKELIHOODS = ("least-squares", "lognormal", "negative-binomial", "multinomial")
 
@@ -131,7 +132,8 @@ class Doubleday(SeparableModel):
             parameters["f_per_effort"] = Parameter(
                 np.exp(mean_present(ratios)), "log", fixed=not effort.any()
             )
-        return parameters
+        terminal = [f"f[{data.years[span][-1]}]"] * held[0]
+        return free_shared(parameters, self.shared, ["selectivity", *terminal])
 
     def population(self, p: Values, data: StockData) -> Trajectory:
         fishing, natural = self.fishing(p, data), data.natural_mortality

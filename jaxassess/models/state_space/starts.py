@@ -1,16 +1,16 @@
 """Starting values, from a rough cohort analysis of the catch. NumPy only."""
 
-import dataclasses
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 
 import numpy as np
 
 from jaxassess.data.arrays import Series, StockData
 from jaxassess.dynamics.trajectory import Trajectory, mean_survival
-from jaxassess.engine.parameters import Layout, Parameter
+from jaxassess.engine.parameters import Parameter
 from jaxassess.errors import InputError
 from jaxassess.models.ages import Grouping
 from jaxassess.models.model import Values
+from jaxassess.models.sharing import free_shared
 from jaxassess.models.state_space import design
 from jaxassess.models.state_space.options import Options, part
 from jaxassess.models.state_space.process import SURVIVAL
@@ -46,7 +46,7 @@ def starting_parameters(options: Options, data: StockData) -> dict[str, Paramete
     ]
     families = list(dict.fromkeys(name.partition(".")[0] for own in found for name in own))
     ordered = sorted(_merged(found).items(), key=lambda p: families.index(p[0].partition(".")[0]))
-    return _free_shared(dict(ordered), options.shared)
+    return free_shared(dict(ordered), options.shared)
 
 
 def parent_years(data: StockData) -> np.ndarray:
@@ -158,21 +158,3 @@ def _merged(parts: Iterable[dict[str, Parameter]]) -> dict[str, Parameter]:
             raise InputError(f"Two parts of the model have a parameter {min(taken)}. Rename one.")
         merged |= own
     return merged
-
-
-def _free_shared(
-    parameters: dict[str, Parameter], shared: Sequence[Sequence[str]]
-) -> dict[str, Parameter]:
-    """A parameter with no data of its own is estimated if it is shared with one that has some."""
-    layout = Layout(parameters)
-    idle = layout.join({name: p.fixed for name, p in parameters.items()}) > 0
-    if not idle.any():
-        return parameters
-    groups = [
-        [i for name in ([group] if isinstance(group, str) else group) for i in layout.find(name)]
-        for group in shared
-    ]
-    for members in groups * len(groups):  # repeated, because groups may overlap in a chain
-        idle[members] = idle[members].all()
-    fixed = layout.split(idle)
-    return {name: dataclasses.replace(p, fixed=fixed[name]) for name, p in parameters.items()}
