@@ -8,6 +8,7 @@ from typing import Any, ClassVar, Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxassess.data.align import align
 from jaxassess.data.arrays import Array, Series, StockData
@@ -21,10 +22,20 @@ from jaxassess.models.zeros import apply_zero_policy
 Values = dict[str, Array]
 
 
+def _copied(option: Any) -> Any:
+    """Detached from the caller's containers, whose later changes would reach earlier fits."""
+    if type(option) is dict:
+        return {key: _copied(value) for key, value in option.items()}
+    if type(option) in (list, tuple):
+        return type(option)(map(_copied, option))
+    return option.copy() if isinstance(option, np.ndarray) else option
+
+
 class _SortableOptions(type(eqx.Module)):  # type: ignore[misc]
     """JAX sorts dictionaries, so keys that mix 3 and "4+" become text before it sees them."""
 
     def __call__(cls, *args: Any, **options: Any) -> Any:
+        options = _copied(options)
         for name, option in options.items():
             if isinstance(option, dict) and len({isinstance(key, str) for key in option}) > 1:
                 options[name] = {str(key): value for key, value in option.items()}
