@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
+from jaxassess.analysis.hypotheses import effort_of
 from jaxassess.analysis.noted import NotedTable
 from jaxassess.analysis.reduction import QUANTITIES, last_year
 from jaxassess.data.arrays import Array, StockData
@@ -153,6 +154,7 @@ def _basis(fit: "Fit") -> _Basis:
             cells[series.name] = found
         elif series.kind == "catch":
             exact_catch.append(found)
+    cells, on_logs = cells | effort_of(fit), {"effort": True} | on_logs
     return _Basis(cells, exact_catch, on_logs, fit.model.label if circular else None)
 
 

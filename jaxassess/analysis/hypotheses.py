@@ -94,9 +94,18 @@ def _count(fit: Fit) -> int:
     return count
 
 
+def effort_of(fit: Fit) -> dict[str, np.ndarray]:
+    """Rows of (year, effort), for a model that takes these observations as an option."""
+    effort = getattr(fit.model, "effort", None)
+    if not (isinstance(effort, dict) and effort):
+        return {}
+    return {"effort": np.array(sorted(effort.items()), dtype=float)}
+
+
 def _fitted_values(fit: Fit) -> dict[str, np.ndarray]:
     fitted = jax.eval_shape(fit.model.observations, fit.estimates, fit.states, fit.data)
-    return {s.name: s.values for s in fit.data.series if s.name in fitted or s.kind == "catch"}
+    values = {s.name: s.values for s in fit.data.series if s.name in fitted or s.kind == "catch"}
+    return values | effort_of(fit)
 
 
 def _require_comparable(reduced: Fit, full: Fit) -> None:

@@ -68,6 +68,12 @@ class Recent(eqx.Module):
                 f"The Fbar ages, {spans(recent.fbar_ages)}, are not fished {when}, so Fbar cannot "
                 "scale the fishing. Give other selectivity_years, selectivity or fbar_ages."
             )
+        winters = set(np.ravel(getattr(fit.model, "m_winter", ()))) & set(recent.biology_years)
+        if winters and "natural_mortality" not in recent.assumed:
+            raise InputError(
+                f"The extra M of the winter of {spans(winters)} would be carried into every future "
+                "year. Give other biology_years, or assume={'natural_mortality': ...}."
+            )
         return recent
 
     @property

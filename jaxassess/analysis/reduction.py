@@ -44,11 +44,11 @@ def last_year(series: Sequence[Series], data: StockData) -> int:
     return data.years.start + int(np.flatnonzero(seen).max(initial=-1))
 
 
-def survey_names(given: str | Sequence[str], data: StockData, option: str) -> list[str]:
-    """One name or several, each of which must be a survey's."""
+def series_names(given: str | Sequence[str], among: Sequence[Series], option: str) -> list[str]:
+    """One name or several, each of which must be `among` these."""
     names = list(given) if isinstance(given, Sequence) and not isinstance(given, str) else [given]
     for name in names:
-        require_choice(f"survey in {option}:", name, [survey.name for survey in data.surveys])
+        require_choice(f"name in {option}:", name, [series.name for series in among])
     return names
 
 
@@ -79,6 +79,7 @@ def refit_reduced(
             notes.append(f"{name} did not converge, {consequence}. {new.message}")
         elif frozen := [p for p in new.frozen if p not in fit.frozen]:
             notes.append(f"{name} has no data on {listing(frozen)}: held at the full fit's values.")
+        notes += [f"{name}: {warning}" for warning in new.warnings if not fit.warnings]
     return fits, notes
 
 

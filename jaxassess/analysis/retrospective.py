@@ -10,7 +10,7 @@ from jaxassess.analysis.reduction import (
     Refits,
     last_year,
     refit_reduced,
-    survey_names,
+    series_names,
     tabulate,
 )
 from jaxassess.errors import InputError, listing, spans
@@ -41,12 +41,12 @@ def retrospective(
     Peel k drops each fleet's and survey's own last k years, so each keeps its lead on the catch.
     Rho is the mean of peel / full − 1 in each peel's last year, or `lag` years before it.
 
-    `ended` names surveys that have stopped for good. They lose only the years after a peel's
-    last catch, as an assessment made at that time would have found them.
+    `ended` names surveys or fleets that have stopped for good. They lose only the years after a
+    peel's last catch, as an assessment made at that time would have found them.
     """
     require_converged(fit, "a retrospective")
     peels, lag, data = whole(peels, "peels"), whole(lag, "lag", 0), fit.data
-    ended = survey_names(ended, data, "ended")
+    ended = series_names(ended, data.series, "ended")
     last_catch = last_year(data.fleets, data)
     if peels + lag > last_catch - data.years.start:
         raise InputError(
@@ -59,10 +59,10 @@ def retrospective(
     table = tabulate(fit, fits, runs, "peel", lag)
 
     rho = {name: float(table[name].mean()) for name in QUANTITIES}
-    if early := [s.name for s in data.surveys if data.years.start <= last[s.name] < last_catch - 1]:
+    if early := [s.name for s in data.series if data.years.start <= last[s.name] < last_catch - 1]:
         notes.append(
             f"{listing(f'{name} (to {last[name]})' for name in early)}: ends before the catch, "
-            "and still loses its own last years. Name a survey in `ended` to keep them."
+            "and still loses its own last years. Name it in `ended` to keep them."
         )
     if not table["converged"].any():
         notes.append("No peel converged, so there is no rho.")
@@ -80,7 +80,7 @@ def leave_one_out(fit: "Fit", *, surveys: str | Sequence[str] | None = None) -> 
     names = [survey.name for survey in data.surveys if survey.name in fitted]
     if not names:
         raise InputError(f"{fit.model.label} fits no survey here, so there is none to leave out.")
-    chosen = names if surveys is None else survey_names(surveys, data, "surveys")
+    chosen = names if surveys is None else series_names(surveys, data.surveys, "surveys")
     if not chosen:
         raise InputError(f"surveys names no survey. Choose from: {listing(names)}.")
     if idle := [name for name in chosen if name not in names]:

@@ -27,8 +27,9 @@ def refit_data(
     model: Model, stock: Stock, earlier: Problem, data: StockData | None, options: Mapping[str, Any]
 ) -> tuple[StockData, list[str] | None]:
     """The data to fit, with new notes if the options needed the stock prepared anew."""
-    if data is not None or not options.keys() - CONSTRAINT_OPTIONS.keys():
-        return earlier.data if data is None else data, None
+    earlier = earlier if data is None else earlier.replace(data=data)
+    if not options.keys() - CONSTRAINT_OPTIONS.keys():
+        return earlier.data, None
     fresh, notes = model.prepare(stock)
     return _keep_changes(fresh, earlier, stock), notes
 

@@ -1,5 +1,6 @@
 """The compiled steps of a forecast. Each acts on all draws at once, which lead every array."""
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -97,7 +98,8 @@ def advance(
         past_ssb = jnp.append(past_ssb, conditions.ssb(numbers, f))[1:]
         if hasattr(model, "advance"):
             # Recruits of age 0 come from the coming year's spawners, whose F is not yet set.
-            parents = past_ssb[0] if past_ssb.size else lambda coming: following.ssb(coming, f)
+            unchanged = dataclasses.replace(following, selectivity=conditions.selectivity)
+            parents = past_ssb[0] if past_ssb.size else lambda coming: unchanged.ssb(coming, f)
             numbers = model.advance(noise_key, p, numbers, conditions.mortality(f), parents, data)
         else:
             numbers = conditions.advance(numbers, f, 0.0)

@@ -73,7 +73,8 @@ class QuasiLikelihood(TunedCohortModel):
         count = xp.sum(self._used(survey, data, xp))
         spare, common = self._spare(survey, data, xp), sum(map(np.size, p.values()))
         share = count / sum(xp.sum(self._used(s, data, xp)) for s in data.surveys)
-        df = spare - common * xp.where(spare > common, 1.0, share)
+        # A short survey is charged its share; the two rules meet, so that a peel sees no jump.
+        df = xp.maximum(spare - common, xp.minimum(spare, common) - common * share)
         return xp.where(count > 0, self.residual_df.get(survey.name, df), 0.0)
 
     def _spare(self, survey: Series, data: StockData, xp: Any = np) -> Array:
@@ -155,8 +156,9 @@ class QuasiLikelihood(TunedCohortModel):
             )
         common = sum(map(np.size, p.values()))
         return notes + [
-            f"{s.name} is too short to be charged all {common} population parameters, so it is "
-            f"charged its share: n_s - n_p is {self.degrees_of_freedom(s, p, data):.1f}."
+            f"{s.name} is too short to be charged all {common} population parameters: "
+            f"n_s - n_p is {self.degrees_of_freedom(s, p, data):.1f}."
             for s in present
-            if self._spare(s, data) <= common and s.name not in self.residual_df
+            if self.degrees_of_freedom(s, p, data) > self._spare(s, data) - common
+            and s.name not in self.residual_df
         ]

@@ -205,8 +205,9 @@ class TunedCohortModel(CohortModel):
             notes.append(
                 f"No survey has seen the cohorts of age "
                 f"{spans(np.array(self.survivor_ages(data))[unseen])} in the last year. Unless "
-                "you fix them, their survivors are assumed, with no error: the recent geometric "
-                "mean at the first age, and from the last three years' mean F at the others."
+                "you fix them, their survivors are assumed, with no error. They come from the "
+                "rough VPA that gives the starting values: its recent geometric mean at the first "
+                "age, and its last three years' mean F at the others."
             )
         if groups := self.alpha_groups(data):
             if (unseen := self._unseen_alphas(groups, data)).any():

@@ -102,6 +102,8 @@ class VPA(CohortModel):
 
     def check(self, data: StockData) -> list[str]:
         notes = ["A VPA estimates nothing: its results rest on its assumptions and have no errors."]
+        if not isinstance(self.zeros, str):
+            raise InputError("A VPA fits no indices, so zeros replaces nothing. Use zero_catch.")
         if data.surveys:
             notes.append(f"Not used: {listing(s.name for s in data.surveys)}. ADAPT fits surveys.")
         if self.equation == "derzhavin":
