@@ -58,7 +58,8 @@ def one_step_residuals(problem: Problem, ranks: Values) -> OneStep:
     from scipy.special import wrightomega
 
     problem, blocks = arrange(problem, ranks)
-    result = OneStep(*np.full((2, blocks[-1][-1] + 1), np.nan), np.zeros(blocks[-1][-1] + 1, bool))
+    count = blocks[-1][-1] + 1
+    result = OneStep(np.full(count, np.nan), np.full(count, np.nan), np.zeros(count, bool))
     priors = _priors(problem)
     for attempt, prior in enumerate(priors):
         if not (blocks := [block for block in blocks if np.isnan(result.residual[block]).any()]):
@@ -110,6 +111,7 @@ def _sweep(
 ) -> np.ndarray:
     """L and its slope, `[2, step]`, from the last step until `patience` fail in a row."""
     states = problem.blueprint.flatten(problem.states, np)
+    assert problem.blueprint.plan is not None
     shapes = jax.eval_shape(partial(cold_start, plan=problem.blueprint.plan), states)
     blank = jax.tree.map(lambda leaf: np.ones(leaf.shape, leaf.dtype), shapes)
     mode = blank._replace(states=states, remainder=0 * states, status=np.int32(Status.NO_MODE))

@@ -109,7 +109,7 @@ def tabulate(
     rows = []
     for run, ends in runs.items():
         reduced = reduce_data(base.data, ends)
-        row = {"last_year": last_year(reduced.series, reduced), "converged": False}
+        row: dict[str, Any] = {"last_year": last_year(reduced.series, reduced), "converged": False}
         if run in fits:
             row |= {"converged": fits[run].converged, **relative_differences(fits[run], base, lag)}
         rows.append(row)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxassess.analysis.reduction import last_year
 from jaxassess.data.arrays import Array, StockData
 from jaxassess.engine.cache import compiled
 from jaxassess.errors import InputError, listing, require_choice
@@ -67,17 +68,23 @@ class Design:
         probes = [lane_of((states, data), lane) for lane in range(PROBES)]
         possible: Any = np.isfinite(truth[:PROBES]).any(axis=0)
         known = list(itertools.compress(true_names, possible))
+        if quantities == "final" and any(
+            type(model) is not type(operating.model) for model, _ in chosen.values()
+        ):
+            # Another family may give nothing for a year that has a survey and no catch.
+            last = last_year(operating.data.fleets, operating.data)
+            later = tuple(f"[{year}]" for year in range(last + 1, operating.data.years.stop))
+            known = [name for name in known if not name.endswith(later)]
         wanted = set(final_years(known) if quantities == "final" else known)
 
         built = [Estimator(*pair, operating, start, probes) for pair in chosen.values()]
         reported = [self._reported(estimator, wanted) for estimator in built]
         self.columns = Columns({name: scales for name, (_, scales) in zip(chosen, reported)})
-        position = {name: i for i, name in enumerate(operating.layout.names + true_names)}
         self.arms = [
             Arm(
                 estimator,
                 picks,
-                np.array([position.get(name, -1) for name in scales], dtype=int),
+                self._truths(estimator, list(scales), true_names),
                 np.array([self.columns.position[name] for name in scales], dtype=int),
             )
             for estimator, (picks, scales) in zip(built, reported)
@@ -87,6 +94,19 @@ class Design:
         """The true states, data and true quantities of some replicates, as a padded block."""
         numbers = np.asarray(self.seed), np.resize(indices, BLOCK), np.asarray(len(indices))
         return jax.device_get(_draw_block(self.operating.simulator, self.function, *numbers))
+
+    def _truths(self, estimator: Estimator, names: list[str], true_names: list[str]) -> np.ndarray:
+        """Where each name is among the true values.
+
+        Between families, a parameter is not matched with a derived quantity of the same name:
+        ADAPT's `phi` is not the quasi-likelihood's.
+        """
+        own, true = estimator.problem.layout.names, self.operating.layout.names
+        first, second = type(estimator.model), type(self.operating.model)
+        if not (issubclass(first, second) or issubclass(second, first)):
+            names = [name if (name in own) == (name in true) else "" for name in names]
+        position = {name: i for i, name in enumerate(true + true_names)}
+        return np.array([position.get(name, -1) for name in names], dtype=int)
 
     def _reported(self, estimator: Estimator, wanted: set[str]) -> tuple[np.ndarray, dict]:
         """The elements of `measure` to keep, and the scale of everything reported, by name."""
@@ -99,12 +119,14 @@ class Design:
         scales = {layout.names[i]: layout.transforms[i] for i in estimator.free}
         if clash := [name for name in names if name in layout.names]:
             raise InputError(f"{listing(clash)} is a parameter. Give the quantity another name.")
+        derived = labels(lambda *_: {}, estimator.model, p, problem.states, problem.data)
+        own_scales = {name: estimator.model.derived_transform(name) for name in derived}
         picks = []
         for i, name in enumerate(names):
             series = built_in and is_standard(name)
             if name in wanted or not series:
                 picks.append(i)
-                scales[name] = "log" if series else "identity"
+                scales[name] = "log" if series else own_scales.get(name, "identity")
         return np.array(picks, dtype=int), scales
 
 

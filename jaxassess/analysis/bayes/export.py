@@ -66,7 +66,9 @@ def to_arviz(fit: Fit, draws: "Draws", statistics: Values) -> Any:
         "observed_data": {s.name: observations(s, s.values) for s in fitted},
         "sample_stats": {name: labelled(values, runs) for name, values in statistics.items()},
     }
-    datasets = {name: xarray.Dataset(group) for name, group in groups.items() if group}
+    datasets: dict[str, Any] = {
+        name: xarray.Dataset(group) for name, group in groups.items() if group
+    }
     if arviz.__version__.startswith("0."):
         return arviz.InferenceData(**datasets)
     return xarray.DataTree.from_dict(datasets)

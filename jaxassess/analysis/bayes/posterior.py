@@ -60,7 +60,7 @@ class Posterior(NotedTable):
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """The medians of recruitment, SSB, Fbar and catch by year, with central intervals."""
-        columns = {}
+        columns: dict[str, Any] = {}
         for name, values in self._draws.summary.items():
             lower, median, upper = np.quantile(values, _shares(level), axis=(0, 1))
             columns |= {name: median, f"{name}_lower": lower, f"{name}_upper": upper}

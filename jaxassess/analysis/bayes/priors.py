@@ -92,7 +92,7 @@ def resolve(fit: "Fit", priors: Mapping[str, Any]) -> tuple[dict[str, Any], dict
 
     lower, upper = layout.to_natural(limits.lower), layout.to_natural(limits.upper)
     sites, defaults = {}, {}
-    for i in np.flatnonzero(moving):
+    for i in np.flatnonzero(moving).tolist():
         name = layout.names[i]
         if i in owners:
             key, number = owners[i]
