@@ -12,6 +12,10 @@ if "JAXASSESS_CACHE" not in os.environ:
     _cache = tempfile.TemporaryDirectory(prefix="jaxassess-tests-")
     os.environ["JAXASSESS_CACHE"] = _cache.name
 
+# Compiling is most of the suite's time, and unoptimised code is ready far sooner. The wheel's test
+# and the benchmarks run with the optimiser on.
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 

@@ -122,6 +122,6 @@ def test_a_wheel_runs_the_main_job_from_another_folder(results, tmp_path):
     (wheel,) = tmp_path.glob("*.whl")
     subprocess.run([sys.executable, "-m", "zipfile", "-e", wheel, site], check=True)
     script = "import jaxassess.cli as c; assert 'site' in c.__file__; c.main(['fit', 'cod-3ps'])"
-    environment = os.environ | {"PYTHONPATH": str(site)}
+    environment = os.environ | {"PYTHONPATH": str(site), "XLA_FLAGS": ""}
     subprocess.run([sys.executable, "-c", script], cwd=tmp_path, env=environment, check=True)
     assert record(tmp_path / "jaxassess-results")["aic"] == pytest.approx(record(results)["aic"])
