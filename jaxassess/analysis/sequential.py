@@ -88,8 +88,9 @@ def _independent_ages(problem: Problem) -> Values:
     for series in problem.data.series:
         if series.name in found and not _is_lognormal(own := found[series.name]):
             thinned = jnp.where(np.arange(series.values.shape[1]) % 2, jnp.nan, series.values)
-            change = own.standardise(thinned) - own.standardise(series.values)
-            independent[series.name] = ~jnp.any(jnp.abs(change) > 1e-9)
+            whole = own.standardise(series.values)
+            same = jnp.abs(own.standardise(thinned) - whole) <= 1e-9
+            independent[series.name] = jnp.all(same | jnp.isnan(thinned) | jnp.isnan(whole))
     return independent
 
 

@@ -5,17 +5,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxassess.data.arrays import Series, StockData
-from jaxassess.errors import InputError, spans
+from jaxassess.data.table import Table
+from jaxassess.errors import InputError
 
 
 def name_cells(cells: np.ndarray, series: Series, years: range) -> str:
-    """The true cells of a `[year, age]` mask, as 'age 3 in 1990-1992; age 4 in 1991'."""
-    places = [f"age {age} in " for age in series.ages] or [""]
-    return "; ".join(
-        place + spans(np.array(years)[column])
-        for place, column in zip(places, cells.T)
-        if column.any()
-    )
+    """The true cells of a `[year, age]` mask, in words."""
+    return Table(years, series.ages, cells).cells(cells)
 
 
 def apply_zero_policy(
