@@ -20,6 +20,11 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 
+def pytest_collection_modifyitems(items):
+    """The longest files go first, so that no worker is left with one at the end."""
+    items.sort(key=lambda item: item.path.stem not in ("test_notebooks", "test_docs", "test_cli"))
+
+
 @pytest.fixture(scope="session")
 def shared():
     """Reference data that belong to others and so are not in the repository."""

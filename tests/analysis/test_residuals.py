@@ -143,6 +143,7 @@ def test_a_users_correlated_distribution_needs_no_simulator():
         ja.laplace_check(fit)
 
 
+@pytest.mark.slow
 def test_state_space_residuals_of_simulated_data_are_white():
     fit = ja.fit(ja.default_model("cod-3ps"), ja.read_stock("cod-3ps"))
     model, p, rows = fit.model, fit.estimates, []

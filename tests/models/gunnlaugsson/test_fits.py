@@ -53,7 +53,7 @@ def test_the_optimum_is_tmbs(fits, form):
     assert fit.at_boundary == ("sigma_s",)
 
 
-@pytest.mark.parametrize("form", ["n-Z", "N+C"])
+@pytest.mark.parametrize("form", ["n-Z", pytest.param("N+C", marks=pytest.mark.slow)])
 def test_a_base_form_is_the_limit_of_its_refined_form(fits, form):
     base = fits[form]
     limit = ja.fit(ja.Gunnlaugsson(f"{form}*", fixed={"sigma_n": 1e-3}), STOCK)

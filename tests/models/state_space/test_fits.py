@@ -35,6 +35,7 @@ def test_the_fit_does_not_depend_on_the_units_of_the_catch(cod):
     np.testing.assert_allclose(scaled.summary().ssb, cod.summary().ssb * 1e9, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_four_fleets_with_long_runs_of_zero_catch_converge(shared):
     fit = ja.fit(ja.StateSpace(), ja.read_stock(shared / "formats" / "asap3" / "summer-flounder"))
     assert fit.converged, fit.message

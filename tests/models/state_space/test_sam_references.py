@@ -22,9 +22,13 @@ BOUNDARIES = {
     "cod-north-sea/ricker": ("recruitment_beta",),
     "cod-north-sea/correlated-surveys": ("error_correlation.IBTS_Q1_gam[1]",),  # SAM: 0.5^34
 }
+# Each case compiles a program of its own, so the usual run takes the most varied.
+ALWAYS = [CASES[i] for i in (0, 3, 4, 5, 6, 7, 10)]
 
 
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize(
+    "case", [pytest.param(case, marks=() if case in ALWAYS else pytest.mark.slow) for case in CASES]
+)
 def test_the_fit_matches_sam(shared, case):
     fit, sam, differences = compare(shared / "stocks" / f"{case}.cfg")
     assert fit.converged, fit.message
