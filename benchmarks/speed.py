@@ -28,7 +28,7 @@ CASES = {
     "cod": ("state_space", 1, 1, "5×", "15×"),
     "n-Z*": ("gunnlaugsson", 250, 15, "4×", "15×"),
     "n-Z**": ("gunnlaugsson", 250, 15, "4×", "15×"),
-    "adapt": ("adapt", 4000, 200, "10×", "50×"),
+    "adapt": ("adapt", 10000, 200, "10×", "50×"),
 }
 SAME_OBJECTIVE = 0.01
 # A few simulated data sets have two optima, and either side may find the better one.
