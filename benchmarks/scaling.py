@@ -16,7 +16,7 @@ import jaxassess as ja
 from jaxassess.engine.compiler import compile_lowered
 from jaxassess.fitting.problem import Problem
 
-CASES = [(6, 50), (30, 10)]  # ages, and the fewer years
+CASES = [(6, 50), (30, 10), (30, 40)]  # ages, and the fewer years
 
 
 def simulated_stock(n_ages, n_years):

@@ -33,7 +33,7 @@ CASES = {
 SAME_OBJECTIVE = 0.01
 # A few simulated data sets have two optima, and either side may find the better one.
 LEAST_AGREEMENT = 0.9
-WORKERS_SECONDS = 45  # of work for one worker, so that starting the second is a small part
+WORKERS_SECONDS = 120  # of work for one worker, so that starting the second is a small part
 
 
 class Benchmark:

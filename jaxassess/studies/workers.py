@@ -81,7 +81,7 @@ def connected(cluster: Any) -> Iterator[Any]:
     try:
         import distributed
     except ImportError:
-        raise InputError("A cluster needs Dask. Install the extra jaxassess[dask].") from None
+        raise InputError("A cluster needs Dask. Run: pip install 'dask[distributed]'") from None
     if isinstance(cluster, distributed.Client):
         yield cluster
         return
