@@ -47,8 +47,9 @@ def last_year(series: Sequence[Series], data: StockData) -> int:
 def series_names(given: str | Sequence[str], among: Sequence[Series], option: str) -> list[str]:
     """One name or several, each of which must be `among` these."""
     names = list(given) if isinstance(given, Sequence) and not isinstance(given, str) else [given]
+    kind = "survey or fleet" if any(series.kind == "catch" for series in among) else "survey"
     for name in names:
-        require_choice(f"name in {option}:", name, [series.name for series in among])
+        require_choice(f"{kind} in {option}:", name, [series.name for series in among])
     return names
 
 

@@ -16,11 +16,12 @@ _VAGUE = 10  # the ratio of a 95% interval's ends at which an estimate means lit
 
 def vagueness(fit: "Fit") -> list[str]:
     """A warning if the size of the stock is barely determined, in most years or in the last."""
-    errors = fit.log_errors()
+    seen = np.any([~np.isnan(series.values).all(axis=1) for series in fit.data.series], axis=0)
+    errors = fit.log_errors().iloc[: np.flatnonzero(seen).max(initial=0) + 1]  # a peel ends early
     name = "ssb" if errors["ssb"].notna().any() else "recruitment"
     known = errors[name].dropna()
     vague = known > np.log(_VAGUE) / (2 * normal_quantile(0.95))
-    if not (vague.mean() > 0.5 or (name == "ssb" and vague.iloc[-1])):
+    if known.empty or not (vague.mean() > 0.5 or (name == "ssb" and vague.iloc[-1])):
         return []
     return [
         f"{'SSB' if name == 'ssb' else 'Recruitment'} is barely determined: in "

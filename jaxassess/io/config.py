@@ -27,7 +27,9 @@ def read_config(path: str | Path, stock: Stock | None = None, model: str | None 
     """
     path = Path(path)
     if path.suffix.lower() != ".cfg":
-        return from_settings(read_toml(path), str(path), model)
+        if not (settings := read_toml(path)):
+            raise InputError(f"{path} sets nothing. For the defaults, leave the file out.")
+        return from_settings(settings, str(path), model)
     if model not in (None, DEFAULT):
         raise InputError(f"{path} is for the {DEFAULT} model, not {model}. Leave one of them out.")
     if stock is None:

@@ -56,7 +56,7 @@ def test_a_configuration_is_read_as_people_type_it(write):
 @pytest.mark.parametrize(
     ("text", "name", "form"),
     [
-        ("", "N+C**", "N+C**"),
+        ("format = 1", "N+C**", "N+C**"),
         ('model = "gunnlaugsson"', "N-C", "N-C"),
         ('model = "N-C"', None, "N-C"),
     ],
@@ -128,3 +128,9 @@ def test_any_value_is_refused_or_survives_a_round_trip(name, data, value):
     except ja.InputError:
         return
     assert again(model) == model
+
+
+def test_an_empty_file_is_not_taken_for_the_defaults(tmp_path):
+    (tmp_path / "model.toml").write_text("# nothing\n")
+    with pytest.raises(ja.InputError, match="sets nothing"):
+        ja.read_config(tmp_path / "model.toml")

@@ -248,7 +248,7 @@ def test_fits_that_cannot_be_compared_are_refused(adapt):
         (ja.Adapt(), with_catch((1984, 5, np.nan)), "missing at age 5 in 1984"),
         (ja.Adapt(), with_catch((1994, None, 0.0)), "were caught in 1994.*zero_catch"),
         (ja.Adapt(reference_ages=(11, 13)), COD, "1994-1995, so F at age 14.*reference_ages"),
-        (ja.VPA(zeros="refuse"), COD, "catch of zero .age 3 in 1997"),
+        (ja.VPA(zeros="refuse"), COD, "catch of zero .ages 3, 12-14 in 1997"),
         (ja.Adapt(zeros="refuse"), COD, "age 12 in 1997"),
         (ja.Adapt(), COD.replace(surveys=()), "needs a survey"),
         (ja.Adapt(), COD.truncate(1996), "three or more years"),
