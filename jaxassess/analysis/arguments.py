@@ -1,7 +1,6 @@
 """Checks on the arguments of profiles, forecasts and reference points."""
 
 import numbers
-from statistics import NormalDist
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -19,13 +18,6 @@ def require_converged(fit: "Fit", what: str) -> None:
         raise InputError(f"Cannot compute {what} from a {type(fit).__name__}. Give a Fit.")
     if not fit.converged:
         raise InputError(f"Cannot compute {what} from a fit that has not converged. {fit.message}")
-
-
-def normal_quantile(level: float) -> float:
-    """The z for which ±z holds the share `level` of a standard normal."""
-    if not (isinstance(level, numbers.Real) and 0 < level < 1):
-        raise InputError(f"level should be between 0 and 1, such as 0.95, not {level!r}.")
-    return NormalDist().inv_cdf((1 + level) / 2)
 
 
 def amounts(given: Any, option: str, least: float = 0.0) -> np.ndarray:

@@ -10,8 +10,8 @@ import pandas as pd
 
 from jaxassess.analysis.hypotheses import effort_of
 from jaxassess.analysis.noted import NotedTable
-from jaxassess.analysis.reduction import QUANTITIES, last_year
-from jaxassess.data.arrays import Array, StockData
+from jaxassess.analysis.reduction import QUANTITIES
+from jaxassess.data.arrays import Array, StockData, last_year
 from jaxassess.engine.cache import compiled
 from jaxassess.errors import InputError, listing
 from jaxassess.likelihoods.distribution import Distribution

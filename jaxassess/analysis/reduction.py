@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxassess.analysis.noted import NotedTable
-from jaxassess.data.arrays import Series, StockData
+from jaxassess.data.arrays import Series, StockData, last_year
 from jaxassess.errors import InputError, listing, require_choice
 from jaxassess.progress import progress
 
@@ -36,12 +36,6 @@ class Refits(NotedTable):
             for run, fit in self.fits.items()
             if fit.converged
         }
-
-
-def last_year(series: Sequence[Series], data: StockData) -> int:
-    """The last year in which any of `series` has a value; the year before the first if none."""
-    seen = np.any([~np.isnan(s.values).all(axis=1) for s in series], axis=0)
-    return data.years.start + int(np.flatnonzero(seen).max(initial=-1))
 
 
 def series_names(given: str | Sequence[str], among: Sequence[Series], option: str) -> list[str]:

@@ -11,7 +11,6 @@ from jaxassess.analysis import equilibrium
 from jaxassess.analysis.arguments import (
     amounts,
     has_ssb,
-    normal_quantile,
     require_converged,
     require_ssb,
 )
@@ -24,6 +23,7 @@ from jaxassess.dynamics.roots import MAX_F
 from jaxassess.engine.cache import compiled
 from jaxassess.errors import InputError, require_choice, spans
 from jaxassess.fitting.problem import Problem, Quantity
+from jaxassess.fitting.tables import normal_quantile
 
 if TYPE_CHECKING:
     from jaxassess.fitting.result import Fit

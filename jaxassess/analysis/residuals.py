@@ -10,8 +10,7 @@ import pandas as pd
 from jaxassess.analysis.arguments import require_converged, whole
 from jaxassess.analysis.conditional import conditional_states
 from jaxassess.analysis.one_step import OneStep, one_step_residuals
-from jaxassess.analysis.reduction import last_year
-from jaxassess.data.arrays import Array, StockData
+from jaxassess.data.arrays import Array, StockData, last_year
 from jaxassess.engine.cache import compiled
 from jaxassess.errors import InputError, spans
 from jaxassess.fitting.problem import Problem

@@ -8,11 +8,11 @@ from jaxassess.analysis.arguments import require_converged, whole
 from jaxassess.analysis.reduction import (
     QUANTITIES,
     Refits,
-    last_year,
     refit_reduced,
     series_names,
     tabulate,
 )
+from jaxassess.data.arrays import last_year
 from jaxassess.errors import InputError, listing, spans
 
 if TYPE_CHECKING:

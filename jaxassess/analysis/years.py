@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxassess.analysis.arguments import whole
-from jaxassess.data.arrays import Series, StockData
+from jaxassess.data.arrays import Series, StockData, last_year
 from jaxassess.errors import InputError, spans
 
 if TYPE_CHECKING:
@@ -34,10 +34,9 @@ def rows(years: range, data: StockData) -> slice:
 
 def last_observed(series: tuple[Series, ...], data: StockData) -> int:
     """The last year in which any of `series`, which include the catch, has a value."""
-    seen = np.any([~np.isnan(one.values).all(axis=1) for one in series], axis=0)
-    if not seen.any():
+    if (year := last_year(series, data)) not in data.years:
         raise InputError("The fit has no catches, so there is no fishery to carry on.")
-    return data.years[np.flatnonzero(seen)[-1]]
+    return year
 
 
 def years_with_numbers(fit: "Fit", last: int) -> range:

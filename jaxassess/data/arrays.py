@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
+import numpy as np
 
 Array = Any  # NumPy at the edge, JAX under a trace
 
@@ -65,3 +66,9 @@ class StockData(eqx.Module):
         )
         split = len(self.fleets)
         return dataclasses.replace(self, fleets=series[:split], surveys=series[split:])
+
+
+def last_year(series: Sequence[Series], data: StockData) -> int:
+    """The last year in which any of `series` has a value; the year before the first if none."""
+    seen = np.any([~np.isnan(s.values).all(axis=1) for s in series], axis=0)
+    return data.years.start + int(np.flatnonzero(seen).max(initial=-1))

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from jaxassess.data.arrays import last_year
 from jaxassess.errors import spans
 from jaxassess.fitting.tables import normal_quantile
 
@@ -16,8 +17,7 @@ _VAGUE = 10  # the ratio of a 95% interval's ends at which an estimate means lit
 
 def vagueness(fit: "Fit") -> list[str]:
     """A warning if the size of the stock is barely determined, in most years or in the last."""
-    seen = np.any([~np.isnan(series.values).all(axis=1) for series in fit.data.series], axis=0)
-    errors = fit.log_errors().iloc[: np.flatnonzero(seen).max(initial=0) + 1]  # a peel ends early
+    errors = fit.log_errors().loc[: last_year(fit.data.series, fit.data)]  # a peel ends early
     name = "ssb" if errors["ssb"].notna().any() else "recruitment"
     known = errors[name].dropna()
     vague = known > np.log(_VAGUE) / (2 * normal_quantile(0.95))

@@ -1,5 +1,6 @@
 """A fit's numbers with their labels."""
 
+import numbers
 from collections import OrderedDict
 from statistics import NormalDist
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -52,9 +53,9 @@ def predict(problem: Problem) -> Values:
 
 
 def normal_quantile(level: float) -> float:
-    """The half-width, in standard errors, of a central interval."""
-    if not 0 < level < 1:
-        raise InputError(f"level is {level!r}. Give a share between 0 and 1, such as 0.95.")
+    """The z for which ±z holds the share `level` of a standard normal."""
+    if not (isinstance(level, numbers.Real) and 0 < level < 1):
+        raise InputError(f"level should be between 0 and 1, such as 0.95, not {level!r}.")
     return NormalDist().inv_cdf((1 + level) / 2)
 
 
@@ -142,7 +143,7 @@ def prediction_table(problem: Problem) -> "pd.DataFrame":
             )
             for cell in zip(*np.nonzero(~np.isnan(series.values))):
                 age = series.ages[cell[1]] if series.ages else None
-                numbers = (series.values[cell], fitted[cell], residuals[cell])
-                rows.append((data.years[cell[0]], series.name, age, *numbers))
+                shown = (series.values[cell], fitted[cell], residuals[cell])
+                rows.append((data.years[cell[0]], series.name, age, *shown))
     columns = ["year", "fleet", "age", "observed", "fitted", "residual"]
     return pd.DataFrame(rows, columns=columns).astype({"age": "Int64"})

@@ -7,8 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxassess.analysis.reduction import last_year
-from jaxassess.data.arrays import Array, StockData
+from jaxassess.data.arrays import Array, StockData, last_year
 from jaxassess.engine.cache import compiled
 from jaxassess.errors import InputError, listing, require_choice
 from jaxassess.models.model import Values

@@ -10,7 +10,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxassess as ja
-from jaxassess.analysis.reduction import last_year, reduce_data
+from jaxassess.analysis.reduction import reduce_data
+from jaxassess.data.arrays import last_year
 from jaxassess.likelihoods.counts import NegativeBinomial
 from jaxassess.likelihoods.process import normal_log_density
 from tests.analysis import linear

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxassess.analysis.arguments import normal_quantile, whole
+from jaxassess.analysis.arguments import whole
 from jaxassess.analysis.bayes.export import to_arviz
 from jaxassess.analysis.bayes.mixing import mixing
 from jaxassess.analysis.conditional import conditional_states
@@ -19,6 +19,7 @@ from jaxassess.engine.cache import compiled
 from jaxassess.errors import listing
 from jaxassess.fitting.problem import Problem
 from jaxassess.fitting.result import Fit
+from jaxassess.fitting.tables import normal_quantile
 from jaxassess.models.model import Values
 
 _R_HAT = 1.01

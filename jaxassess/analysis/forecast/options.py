@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxassess.analysis.arguments import amount, normal_quantile, whole
+from jaxassess.analysis.arguments import amount, whole
 from jaxassess.analysis.forecast.futures import Futures
 from jaxassess.analysis.forecast.result import spread, unreachable_notes
 from jaxassess.analysis.forecast.targets import UNCHANGED, HockeyStick, Target, schedule
@@ -15,6 +15,7 @@ from jaxassess.analysis.recent import Assumed
 from jaxassess.analysis.reference_points import levels_of_f
 from jaxassess.analysis.years import Window
 from jaxassess.errors import InputError
+from jaxassess.fitting.tables import normal_quantile
 
 Options = float | Sequence[float] | Mapping[str, float] | None
 

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxassess.analysis.arguments import normal_quantile
 from jaxassess.analysis.forecast.futures import QUANTITIES, Futures
 from jaxassess.analysis.forecast.targets import HockeyStick, schedule
 from jaxassess.analysis.noted import NotedTable
@@ -15,6 +14,7 @@ from jaxassess.analysis.recent import Assumed
 from jaxassess.analysis.years import Window
 from jaxassess.dynamics.roots import MAX_F
 from jaxassess.errors import listing
+from jaxassess.fitting.tables import normal_quantile
 
 ByYear = float | Mapping[int, float] | None
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxassess.analysis.arguments import amount, normal_quantile, require_converged
+from jaxassess.analysis.arguments import amount, require_converged
 from jaxassess.analysis.noted import NotedTable
 from jaxassess.analysis.profile.paths import Constrained, estimate_and_error, parameter_path
 from jaxassess.analysis.profile.quantities import BY_AGE, BY_YEAR, resolve
@@ -15,6 +15,7 @@ from jaxassess.analysis.profile.walk import Path, Stuck, Walk
 from jaxassess.data.arrays import Array, StockData
 from jaxassess.engine.parameters import TRANSFORMS
 from jaxassess.errors import InputError, listing
+from jaxassess.fitting.tables import normal_quantile
 from jaxassess.models.model import Values
 from jaxassess.progress import progress
 
