@@ -25,6 +25,7 @@ from jaxassess.models.gunnlaugsson.processes import (
     draw_states,
     founder_log_density,
     noises,
+    within_reach,
 )
 from jaxassess.models.gunnlaugsson.starts import sketch
 from jaxassess.models.model import Values
@@ -122,7 +123,9 @@ class Gunnlaugsson(Options):
         total = founder_log_density(population, data)
         for noise in noises(self, p, states, population, data).values():
             total += normal_log_density(noise.values, noise.sd)
-        return total - carried_forward(states, data) if self.unconstrained else total
+        if self.unconstrained:
+            total -= carried_forward(states, data) + within_reach(self, p, states, data)
+        return total
 
     def process_residuals(self, p: Values, states: Values, data: StockData) -> Values:
         grid = (len(data.years), len(data.ages))

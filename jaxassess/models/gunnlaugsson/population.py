@@ -59,6 +59,11 @@ def deviations(states: Values) -> Array:
     return jnp.pad(states["deviations"], ((0, 1), (0, 1)))
 
 
+def half_selected(model: Options, states: Values) -> Array:
+    """S50, the age at which selectivity is a half, from the fifth year on."""
+    return jnp.exp(states["s50"]) if model.selectivity == "multiplicative" else states["s50"]
+
+
 def mortality(model: Options, p: Values, states: Values, data: StockData) -> Mortality:
     """Effort times logistic selectivity, and natural mortality."""
     natural = natural_mortality(p, data)
@@ -66,7 +71,7 @@ def mortality(model: Options, p: Values, states: Values, data: StockData) -> Mor
     if model.process == "log-z":
         # A lognormal Z can fall below M, so effort = Z − M is bent to stay positive.
         effort = SOFT_EFFORT * jax.nn.softplus((effort - jnp.mean(natural)) / SOFT_EFFORT)
-    s50 = jnp.exp(states["s50"]) if model.selectivity == "multiplicative" else states["s50"]
+    s50 = half_selected(model, states)
     s50 = jnp.concatenate([jnp.broadcast_to(s50[:1], SHARED_YEARS - 1), s50])
     fishing = effort[:, None] * jax.nn.sigmoid(p["b"] * (np.array(data.ages, float) - s50[:, None]))
     if model.has_deviations and not model.updates_by_catch:

@@ -12,6 +12,8 @@ from jaxassess.models.gunnlaugsson import population as pop
 from jaxassess.models.gunnlaugsson.options import Options
 from jaxassess.models.model import Values
 
+REACH = 8.0  # logits: this far out, the logistic curve is within 0.04% of its limiting shape
+
 
 class Noise(NamedTuple):
     """Independent Normal(0, `sd`) `values`, whose first cell is at `corner` on the stock's grid."""
@@ -122,6 +124,16 @@ def carried_forward(states: Values, data: StockData) -> Array:
     idle = ~jnp.any(data.catch > 0, axis=1)
     steps = [jnp.diff(states[name]) for name in ("effort", "s50")]
     return sum(0.5 * jnp.sum(idle[-len(step) :] * step**2) for step in steps)
+
+
+def within_reach(model: Options, p: Values, states: Values, data: StockData) -> Array:
+    """A penalty that keeps an unconstrained S50 finite, and is zero until the curve stops changing.
+
+    Where a year's catches favour a flat or an exponential selectivity, S50 has no finite optimum.
+    """
+    s50 = pop.half_selected(model, states)
+    beyond = p["b"] * jnp.maximum(s50 - data.ages[-1], data.ages[0] - s50)
+    return jnp.sum(jnp.maximum(beyond - REACH, 0.0) ** 3)
 
 
 def draw_states(

@@ -79,6 +79,16 @@ def test_a_penalised_fit_is_the_mode_of_the_joint_density(fits):
     assert fit.estimates["sigma_c"] < fits["n-Z"].estimates["sigma_c"]
 
 
+def test_an_unconstrained_s50_with_no_finite_optimum_stops_at_the_limiting_curve():
+    stock, truth = ja.GunnlaugssonSimulator.reference_case()
+    operating = ja.OperatingModel(ja.GunnlaugssonSimulator(), stock, parameters=truth)
+    model = ja.Gunnlaugsson("n-Z", process="unconstrained")
+    fit = ja.fit(model, operating.simulate(seed=1, replicate=26).stock, method="penalised")
+    assert fit.converged
+    rises = np.diff(np.log(fit.fishing_mortality().iloc[-1]))
+    np.testing.assert_allclose(rises, fit.estimates["b"], atol=4e-4)  # F is exponential in age
+
+
 def test_icelandic_haddock_fits_from_default_starts(shared):
     stock = ja.read_stock(shared / "stocks" / "haddock-iceland").truncate(1979, 2008, ages=(3, 9))
     fit = ja.fit(ja.Gunnlaugsson(), stock)
