@@ -10,6 +10,7 @@ import pandas as pd
 from jaxassess.analysis.noted import NotedTable
 from jaxassess.data.arrays import Series, StockData, last_year
 from jaxassess.errors import InputError, listing, require_choice
+from jaxassess.fitting.scale import wide_intervals
 from jaxassess.progress import progress
 
 if TYPE_CHECKING:
@@ -74,7 +75,8 @@ def refit_reduced(
             notes.append(f"{name} did not converge, {consequence}. {new.message}")
         elif frozen := [p for p in new.frozen if p not in fit.frozen]:
             notes.append(f"{name} has no data on {listing(frozen)}: held at the full fit's values.")
-        notes += [f"{name}: {warning}" for warning in new.warnings if not fit.warnings]
+        if new.converged and not wide_intervals(fit):
+            notes += [f"{name}: {warning}" for warning in wide_intervals(new)]
     return fits, notes
 
 

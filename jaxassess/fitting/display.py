@@ -3,31 +3,8 @@
 import html
 from typing import TYPE_CHECKING
 
-import numpy as np
-
-from jaxassess.data.arrays import last_year
-from jaxassess.errors import spans
-from jaxassess.fitting.tables import normal_quantile
-
 if TYPE_CHECKING:
     from jaxassess.fitting.result import Fit
-
-_VAGUE = 10  # the ratio of a 95% interval's ends at which an estimate means little
-
-
-def vagueness(fit: "Fit") -> list[str]:
-    """A warning if the size of the stock is barely determined, in most years or in the last."""
-    errors = fit.log_errors().loc[: last_year(fit.data.series, fit.data)]  # a peel ends early
-    name = "ssb" if errors["ssb"].notna().any() else "recruitment"
-    known = errors[name].dropna()
-    vague = known > np.log(_VAGUE) / (2 * normal_quantile(0.95))
-    if known.empty or not (vague.mean() > 0.5 or (name == "ssb" and vague.iloc[-1])):
-        return []
-    return [
-        f"{'SSB' if name == 'ssb' else 'Recruitment'} is barely determined: in "
-        f"{spans(known.index[vague])} its 95% interval spans more than a factor of {_VAGUE}. "
-        "Consider tying F or catchability across the older ages, or adding a survey."
-    ]
 
 
 def as_text(fit: "Fit") -> str:

@@ -17,7 +17,7 @@ from jaxassess.engine.cache import compiled
 from jaxassess.engine.solution import Solution
 from jaxassess.engine.status import Status
 from jaxassess.errors import listing
-from jaxassess.fitting import display, tables
+from jaxassess.fitting import display, scale, tables
 from jaxassess.fitting.problem import Problem, Quantity
 from jaxassess.fitting.refit import refit_data, refit_model, resolve
 from jaxassess.models.model import Model, Values
@@ -108,10 +108,12 @@ class Fit:
             reason = "No parameter is estimated."
         return " ".join([verdict, reason, *lists])
 
-    @property
+    @functools.cached_property
     def warnings(self) -> tuple[str, ...]:
-        """Reasons to distrust a fit that has converged."""
-        return tuple(display.vagueness(self)) if self.converged else ()
+        """Reasons to distrust a fit that has converged. The first look may cost one refit."""
+        if not self.converged:
+            return ()
+        return tuple(scale.wide_intervals(self) or scale.high_plateau(self))
 
     @property
     def objective(self) -> float:

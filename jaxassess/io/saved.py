@@ -46,6 +46,7 @@ def save_fit(fit: Fit, path: str | Path) -> None:
         "method": fit.method,
         "status": Status(int(solution.status)).name,
         "notes": fit.notes,
+        "warnings": fit.warnings,
         "frozen": fit.frozen,
         **_labels(layout, fit.data, fit.problem.blueprint.state_shapes),
         "stock": pack_stock(fit.stock, arrays),
@@ -149,7 +150,10 @@ def _restore(document: dict[str, Any], arrays: dict[str, np.ndarray], model: Mod
     )
     notes, frozen = (tuple(map(str, document[key])) for key in ("notes", "frozen"))
     versions = dict(document["versions"])
-    return Fit(model, stock, data, document["method"], solution, notes, versions, frozen)
+    fit = Fit(model, stock, data, document["method"], solution, notes, versions, frozen)
+    if "warnings" in document:  # finding them again would take a refit
+        vars(fit)["warnings"] = tuple(map(str, document["warnings"]))
+    return fit
 
 
 def _shaped(array: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:

@@ -26,6 +26,16 @@ def test_the_3ps_surveys_have_strongly_correlated_errors(cod):
     assert cod.log_likelihood - independent.log_likelihood == pytest.approx(103.16, abs=0.01)
 
 
+def test_a_far_larger_stock_that_fits_as_well_is_warned_of(cod, tmp_path, monkeypatch):
+    loose = ja.fit(ja.StateSpace(), cod.stock)
+    assert loose.converged and loose.log_errors().ssb.median() < 0.5  # it looks well determined
+    assert "WARNING: The intervals are too narrow" in repr(loose)
+    assert not cod.warnings
+    ja.save_fit(loose, tmp_path)
+    monkeypatch.setattr(ja.Fit, "refit", lambda *_, **__: pytest.fail("refitted"))
+    assert ja.load_fit(tmp_path).warnings == loose.warnings
+
+
 def test_the_fit_does_not_depend_on_the_units_of_the_catch(cod):
     (fleet,) = cod.stock.fleets
     catch = ja.Table(fleet.catch.years, fleet.catch.ages, fleet.catch.values * 1e9)
