@@ -71,6 +71,7 @@ def main():
             ESTIMATORS,
             replicates=options.replicates,
             seed=1994,
+            start="data",
             quantities=abundance,
             workers=options.workers,
         )

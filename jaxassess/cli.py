@@ -144,7 +144,6 @@ def _study(options: argparse.Namespace) -> int:
         ja.OperatingModel(fit, redraw_states=True) if options.redraw_states else fit,
         replicates=options.replicates,
         seed=options.seed,
-        start="truth",
         folder=options.out,
         workers=options.workers,
         cluster=options.scheduler,

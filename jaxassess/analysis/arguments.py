@@ -1,4 +1,4 @@
-"""Checks on the arguments of profiles, forecasts and reference points."""
+"""Checks on the arguments of analyses and studies."""
 
 import numbers
 from typing import TYPE_CHECKING, Any
@@ -41,8 +41,9 @@ def amount(given: Any, option: str, least: float = 0.0) -> float:
 
 
 def whole(given: Any, option: str, least: int = 1) -> int:
-    """A whole number no less than `least`."""
-    if isinstance(given, bool) or not isinstance(given, numbers.Integral) or int(given) < least:
+    """A whole number no less than `least`, that fits in 64 bits."""
+    integral = isinstance(given, numbers.Integral) and not isinstance(given, bool)
+    if not (integral and least <= int(given) < 2**63):
         raise InputError(f"{option} should be a whole number of {least} or more, not {given!r}.")
     return int(given)
 

@@ -4,7 +4,6 @@ Add ε·g to the negative log joint density. The slope of the Laplace objective 
 then the mean of g over the states given the data, where a plain estimate is g at their mode.
 """
 
-from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
@@ -19,13 +18,11 @@ from jaxassess.analysis.wrapped import Wrapper, wrapped_problem
 from jaxassess.data.arrays import Array, StockData
 from jaxassess.engine.cache import compiled
 from jaxassess.errors import InputError
-from jaxassess.fitting.problem import evaluate
+from jaxassess.fitting.problem import Quantity, evaluate
 from jaxassess.models.model import Model, Values
 
 if TYPE_CHECKING:
     from jaxassess.fitting.result import Fit
-
-Quantity = Callable[[Values, Values, StockData], Any]
 
 
 class Summary(eqx.Module):

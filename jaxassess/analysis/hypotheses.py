@@ -4,15 +4,17 @@ import dataclasses
 import math
 import re
 from dataclasses import dataclass
-from statistics import NormalDist
 
 import jax
 import numpy as np
 import pandas as pd
 
+from jaxassess.analysis.arguments import require_converged
 from jaxassess.analysis.noted import NotedTable
 from jaxassess.errors import InputError, listing
 from jaxassess.fitting.result import Fit
+from jaxassess.fitting.tables import normal_quantile
+from jaxassess.models.cohort.options import spread
 from jaxassess.models.cohort.quasi import QuasiLikelihood
 
 _CONSTRAINTS = ("fixed", "start", "bounds", "shared", "fbar_ages")
@@ -87,8 +89,7 @@ def mixture_p_value(statistic: float, df: int, boundary: int) -> float:
 
 def _count(fit: Fit) -> int:
     """Estimated parameters, with the catchabilities that were concentrated out."""
-    model, constraints = fit.model, fit.problem.constraints
-    count = int(np.sum(np.asarray(constraints.lower) < np.asarray(constraints.upper)))
+    model, count = fit.model, int(np.sum(fit.problem.constraints.moving))
     if isinstance(model, QuasiLikelihood):
         count += sum(int(model.count_catchabilities(s, fit.data)) for s in fit.data.surveys)
     return count
@@ -99,7 +100,10 @@ def effort_of(fit: Fit) -> dict[str, np.ndarray]:
     effort = getattr(fit.model, "effort", None)
     if not (isinstance(effort, dict) and effort):
         return {}
-    return {"effort": np.array(sorted(effort.items()), dtype=float)}
+    rows = np.column_stack(
+        [fit.data.years, spread(effort, fit.data.years, "effort", 0.0, by_year=True)]
+    )
+    return {"effort": rows[rows[:, 1] > 0]}
 
 
 def _fitted_values(fit: Fit) -> dict[str, np.ndarray]:
@@ -152,7 +156,7 @@ def _tested_at_edges(reduced: Fit, full: Fit) -> list[str]:
     held = dict(zip(reduced.problem.layout.names, np.asarray(reduced.problem.constraints.held)))
     families = {name.split("[")[0] for name in held}
     found = []
-    for i in np.flatnonzero(lower < upper):
+    for i in np.flatnonzero(limits.moving):
         name, transform = layout.names[i], layout.transforms[i]
         family = name.split("[")[0]
         vanishes = transform == "logit" or (transform == "log" and _SPREAD.search(family))
@@ -186,20 +190,15 @@ def simultaneous_intervals(fit: Fit, name: str = "alpha", *, level: float = 0.95
     They are normal on the scale of estimation (the log, for alpha). Elements that are fixed, at a
     boundary or not identified have none.
     """
-    if not 0 < level < 1:
-        raise InputError(f"level is {level!r}. Give a number between 0 and 1, such as 0.95.")
-    if not fit.converged:
-        raise InputError(f"The fit has not converged, so it has no intervals. {fit.message}")
+    normal_quantile(level)
+    require_converged(fit, "intervals")
     layout, limits = fit.problem.layout, fit.problem.constraints
     where, source = layout.find(name), np.asarray(limits.source)
-    moving = np.asarray(limits.lower) < np.asarray(limits.upper)
-    count = int(np.sum(moving[np.unique(source[where])]))
+    count = int(np.sum(limits.moving[np.unique(source[where])]))
     if not count:
         raise InputError(f"No element of {name} was estimated. Name a parameter that was.")
     x, errors = np.asarray(fit.solution.x), np.sqrt(np.diag(fit.solution.covariance))
-    half = NormalDist().inv_cdf(1 - (1 - level) / (2 * count)) * np.where(
-        errors > 0, errors, np.nan
-    )
+    half = normal_quantile(1 - (1 - level) / count) * np.where(errors > 0, errors, np.nan)
     columns = {
         "estimate": layout.join(fit.estimates),
         "lower": layout.to_natural((x - half)[source]),

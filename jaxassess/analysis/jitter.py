@@ -41,8 +41,7 @@ def jitter(fit: "Fit", runs: int = 20, *, sd: float = 0.5, seed: int = 0) -> Jit
     runs, rng = whole(runs, "runs"), np.random.default_rng(whole(seed, "seed", 0))
     if amount(sd, "sd") == 0:
         raise InputError("sd is 0, which would repeat the same fit. Give a spread such as 0.5.")
-    constraints = fit.problem.constraints
-    if not np.any(constraints.lower < constraints.upper):
+    if not fit.problem.constraints.moving.any():
         raise InputError(f"{fit.model.label} estimates no parameters, so there is none to jitter.")
     fits = {
         run: fit.refit(start=_scattered_start(fit, sd, rng))
@@ -88,7 +87,7 @@ def _scattered_start(fit: "Fit", sd: float, rng: np.random.Generator) -> dict[st
     # A start beyond a bound falls between it and the centre, so that runs do not pile up there.
     inside = np.clip(x, limits.lower, limits.upper)
     x = np.where(x == inside, x, centre + rng.uniform(size=layout.size) * (inside - centre))
-    values, moving = layout.to_natural(x), np.flatnonzero(limits.lower < limits.upper)
+    values, moving = layout.to_natural(x), np.flatnonzero(limits.moving)
     return {layout.names[i]: float(values[i]) for i in moving}
 
 

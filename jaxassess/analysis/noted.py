@@ -2,9 +2,14 @@
 
 import html
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import pandas as pd
+
+from jaxassess.fitting.display import brief
+
+_number = partial(brief, digits=3)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -26,7 +31,3 @@ class NotedTable:
         table = self.table.to_html(float_format=_number, na_rep="")
         notes = "".join(f"<li>{html.escape(note)}</li>" for note in self.notes)
         return f"<p><strong>{html.escape(self.title)}</strong></p>{table}<ul>{notes}</ul>"
-
-
-def _number(value: float) -> str:
-    return f"{value:.0f}" if 1e3 <= abs(value) < 1e12 else f"{value:.3g}"

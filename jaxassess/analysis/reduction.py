@@ -67,7 +67,7 @@ def refit_reduced(
     for run, ends in progress(runs.items(), "Refitting"):
         name = label.format(run)
         try:
-            fits[run] = new = _refit(fit, ends)
+            fits[run] = new = fit.refit(reduce_data(fit.data, ends))
         except InputError as error:
             notes.append(f"{name} cannot be fitted, {consequence}. {error}")
             continue
@@ -78,10 +78,6 @@ def refit_reduced(
         if new.converged and not wide_intervals(fit):
             notes += [f"{name}: {warning}" for warning in wide_intervals(new)]
     return fits, notes
-
-
-def _refit(fit: "Fit", ends: Ends) -> "Fit":
-    return fit.refit(reduce_data(fit.data, ends))
 
 
 def relative_differences(run: "Fit", base: "Fit", lag: int = 0) -> dict[str, float]:

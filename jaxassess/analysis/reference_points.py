@@ -20,17 +20,14 @@ from jaxassess.analysis.recent import Assumed, Recent
 from jaxassess.analysis.stock_recruit import CURVES
 from jaxassess.analysis.years import Window, rows, window, years_with_numbers
 from jaxassess.dynamics.roots import MAX_F
-from jaxassess.engine.cache import compiled
 from jaxassess.errors import InputError, require_choice, spans
-from jaxassess.fitting.problem import Problem, Quantity
+from jaxassess.fitting.problem import Quantity, delta
 from jaxassess.fitting.tables import normal_quantile
 
 if TYPE_CHECKING:
     from jaxassess.fitting.result import Fit
 
 FEWEST_PAIRS = 5
-
-_compiled_delta = compiled(Problem.delta)
 
 
 def per_recruit(
@@ -122,7 +119,7 @@ def levels_of_f(fit: "Fit", recent: Recent) -> dict[str, float]:
 
 def _delta(fit: "Fit", quantity: Quantity) -> tuple[Any, Any]:
     """`fit.derived`, without tracing again what cannot have changed."""
-    return jax.device_get(_compiled_delta(fit.problem, fit.solution, quantity))
+    return jax.device_get(delta(fit.problem, fit.solution, quantity))
 
 
 def _basis(

@@ -107,7 +107,7 @@ def _grid(fit: Fit, name: str, given: Sequence[float] | None, points: int) -> np
     if layout.transforms[i] != "identity":
         reach = min(reach, 2.0)
     ends = centre[i] + np.array([-reach, reach])
-    if limits.lower[i] < limits.upper[i]:
+    if limits.moving[i]:
         ends = np.clip(ends, limits.lower[i] + 1e-9, limits.upper[i] - 1e-9)
     return np.array(
         [

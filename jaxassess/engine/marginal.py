@@ -54,7 +54,7 @@ class Marginal:
     """
 
     def __init__(self, function: Callable, fixed: Any, random: Any, data: Any) -> None:
-        if _traced((fixed, random, data)):
+        if traced((fixed, random, data)):
             raise InputError(
                 "laplace needs concrete values to find the sparsity. Call it outside jit, grad "
                 "and vmap, and use the marginal that it returns inside them."
@@ -82,7 +82,7 @@ class Marginal:
         fixed, data = _floats(fixed), self._data if data is None else data
         value, states, status = self._integrate((fixed, data), self._plan)
         # Outside a trace, a pattern that proves too small can be widened on the spot.
-        while self._plan and not _traced(status) and status == Status.PATTERN:
+        while self._plan and not traced(status) and status == Status.PATTERN:
             entries = np.union1d(self._plan.entries, self._entries(fixed, states, data))
             if len(entries) == len(self._plan.entries):
                 break
@@ -131,5 +131,6 @@ def _floats(tree: Any) -> Any:
     return jax.tree.map(lambda x: np.asarray(x, float) if type(x) in (int, float) else x, tree)
 
 
-def _traced(tree: Any) -> bool:
+def traced(tree: Any) -> bool:
+    """Whether any leaf belongs to a JAX transformation, so that its value cannot be read."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))

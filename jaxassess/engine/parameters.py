@@ -68,6 +68,10 @@ class Constraints(NamedTuple):
     source: Array  # the element whose value each one takes: itself, unless shared
     held: Array  # the natural value of a fixed element, else NaN
 
+    @property
+    def moving(self) -> Array:
+        return self.lower < self.upper
+
 
 class Layout:
     """The names, shapes and transforms of a set of parameters."""

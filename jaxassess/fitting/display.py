@@ -9,7 +9,7 @@ if TYPE_CHECKING:
 
 def as_text(fit: "Fit") -> str:
     recent = fit.summary().filter(regex="^(recruitment|ssb|fbar)").dropna(how="all").tail(5)
-    table = recent.dropna(axis=1, how="all").to_string(float_format=_brief, na_rep="")
+    table = recent.dropna(axis=1, how="all").to_string(float_format=brief, na_rep="")
     return "\n".join([*_headlines(fit), table, *(f"Note: {note}" for note in fit.notes)])
 
 
@@ -18,13 +18,18 @@ def as_html(fit: "Fit") -> str:
     recent = fit.summary().dropna(how="all").tail(5).dropna(axis=1, how="all")
     notes = "".join(f"<li>{html.escape(note)}</li>" for note in fit.notes)
     notes = notes and f"<details><summary>Notes</summary><ul>{notes}</ul></details>"
-    table = recent.to_html(float_format=_brief, na_rep="")
+    table = recent.to_html(float_format=brief, na_rep="")
     return f"<p><b>{title}</b><br>{'<br>'.join(lines)}</p>{table}{notes}"
 
 
+def criterion(fit: "Fit") -> str:
+    """What the fit minimised, in words."""
+    penalised = fit.method == "penalised" and fit.states
+    return "penalised likelihood" if penalised else fit.model.criterion
+
+
 def _headlines(fit: "Fit") -> list[str]:
-    kind = "penalised likelihood" if fit.method == "penalised" else fit.model.criterion
-    score = f"Objective ({kind}) {fit.objective:.4f}"
+    score = f"Objective ({criterion(fit)}) {fit.objective:.4f}"
     if fit.log_likelihood is not None:
         score = f"Log-likelihood {fit.log_likelihood:.4f}, AIC {fit.aic:.2f}"
     score += f"; {fit.n_parameters} parameters; largest gradient {fit.max_gradient:.1e}"
@@ -33,6 +38,6 @@ def _headlines(fit: "Fit") -> list[str]:
     return lines if fit.model.criterion == "none" else [*lines, score]
 
 
-def _brief(value: float) -> str:
-    """Four significant digits, and whole numbers in full."""
-    return f"{value:.0f}" if 1e3 <= abs(value) < 1e10 else f"{value:.4g}"
+def brief(value: float, digits: int = 4) -> str:
+    """A few significant digits, and whole numbers in full."""
+    return f"{value:.0f}" if 1e3 <= abs(value) < 1e12 else f"{value:.{digits}g}"

@@ -180,16 +180,6 @@ class Problem(eqx.Module):
 
         return jax.vmap(one)(keys)
 
-    def conditional_covariance(self, quantity: Quantity) -> tuple[Array, Array]:
-        """A vector `quantity` and its covariance given `x`, taking `states` as the mode."""
-        states, plan = self.blueprint.flatten(self.states), self.blueprint.plan
-        value = self._measure(quantity, self.x, states)
-        if plan is None:
-            return value, jnp.zeros((len(value), len(value)))
-        rows = jax.jacrev(lambda u: self._measure(quantity, self.x, u))(states)
-        root = frontal.whiten(self._factor(self.x, states), rows, plan)
-        return value, root @ root.T
-
     def _measure(self, quantity: Quantity, x: Array, states: Array) -> Any:
         result = quantity(self.values(jnp.asarray(x)), self.blueprint.unflatten(states), self.data)
         return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype=float), result)
@@ -203,6 +193,7 @@ class Problem(eqx.Module):
 
 solve = compiled(Problem.solve)
 evaluate = compiled(Problem.evaluate)
+delta = compiled(Problem.delta)
 
 
 def solve_checked(problem: Problem) -> tuple[Problem, Solution]:

@@ -18,14 +18,12 @@ from jaxassess.engine.solution import Solution
 from jaxassess.engine.status import Status
 from jaxassess.errors import listing
 from jaxassess.fitting import display, scale, tables
-from jaxassess.fitting.problem import Problem, Quantity
+from jaxassess.fitting.problem import Problem, Quantity, delta
 from jaxassess.fitting.refit import refit_data, refit_model, resolve
 from jaxassess.models.model import Model, Values
 
 if TYPE_CHECKING:
     import pandas as pd
-
-_delta = compiled(Problem.delta)
 
 
 @compiled
@@ -166,7 +164,7 @@ class Fit:
 
     @property
     def _moving(self) -> np.ndarray:
-        return self.problem.constraints.lower < self.problem.constraints.upper
+        return self.problem.constraints.moving
 
     def summary(self, level: float = 0.95) -> "pd.DataFrame":
         """Recruitment, SSB, Fbar and catch by year, with lognormal intervals."""
@@ -212,7 +210,7 @@ class Fit:
         It may return any pytree. The errors include the uncertainty of states and parameters.
         """
         # A fresh closure is always traced, in case `quantity` reads something that has changed.
-        return jax.device_get(_delta(self.problem, self.solution, lambda *at: quantity(*at)))
+        return jax.device_get(delta(self.problem, self.solution, lambda *at: quantity(*at)))
 
     def draw(self, key: Array, count: int) -> tuple[Values, Values]:
         """Joint draws of the parameters and the states, normal on the working scale."""

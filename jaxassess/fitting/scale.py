@@ -51,6 +51,8 @@ def high_plateau(fit: "Fit") -> list[str]:
         return []
     size = _size(fit)
     ratio = np.nanmedian(larger.summary()[size] / fit.summary()[size])
+    if not ratio > 2:  # that catchability does not set the scale
+        return []
     verdict = "This is only a local optimum" if fall < -0.01 else "The intervals are too narrow"
     return [
         f"{verdict}: with {name} fixed at a tenth of its estimate, "

@@ -9,8 +9,8 @@ import numpy as np
 import tomli_w
 
 from jaxassess.data.arrays import StockData
-from jaxassess.engine.optimiser import Solution
 from jaxassess.engine.parameters import Layout
+from jaxassess.engine.solution import Solution
 from jaxassess.engine.status import Status
 from jaxassess.errors import InputError, listing, require_choice
 from jaxassess.fitting.problem import METHODS

@@ -61,23 +61,27 @@ def ages_in(group: int | str, ages: Sequence[int], option: str, what: str = "age
     return found
 
 
-def named_groups(groups: AgeGroups, ages: Sequence[int], option: str) -> list[list[int]]:
-    """The ages of each group that `groups` names, in the order written."""
+def named_groups(
+    groups: AgeGroups, ages: Sequence[int], option: str, what: str = "ages"
+) -> list[list[int]]:
+    """The ages (or years) of each group that `groups` names, in the order written."""
     listed: Any = groups
     if isinstance(groups, str | Mapping) or not isinstance(groups, Iterable):
         listed = {"each": list(ages), "all": [f"{min(ages)}+"]}.get(str(groups), [groups])
-    members = [ages_in(group, ages, option) for group in listed]
+    members = [ages_in(group, ages, option, what) for group in listed]
     named = [age for group in members for age in group]
     if repeated := {age for age in named if named.count(age) > 1}:
-        raise InputError(f"{option}: age {spans(repeated)} is named twice. Put it in one group.")
+        raise InputError(
+            f"{option}: {what[:-1]} {spans(repeated)} is named twice. Put it in one group."
+        )
     return members
 
 
 def group_ages(
-    groups: AgeGroups, ages: Sequence[int], option: str, *, others: bool = True
+    groups: AgeGroups, ages: Sequence[int], option: str, *, others: bool = True, what: str = "ages"
 ) -> Grouping:
     """Resolve `groups` over `ages`. Ages not named stand alone, or with `others=False` get −1."""
-    members = named_groups(groups, ages, option)
+    members = named_groups(groups, ages, option, what)
     if others:
         members += [[age] for age in ages if not any(age in group for group in members)]
     return Grouping.of(sorted(members, key=min), ages)

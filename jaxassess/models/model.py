@@ -127,7 +127,7 @@ class Model(eqx.Module, metaclass=_SortableOptions):
 
     def simulate(self, key: Array, p: Values, states: Values, data: StockData) -> StockData:
         """New observations given the states. Cells that are missing in `data` stay missing."""
-        distributions = self.observations(p, states, data)
+        distributions = self.observations(p, states, self.conditioning(data))
         keys = jax.random.split(key, len(data.series))
         return data.with_values(
             [

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 from jaxassess.errors import InputError, listing
+from jaxassess.fitting.display import criterion
 from jaxassess.fitting.result import Fit
 from jaxassess.io.config import config_text
 from jaxassess.report import plot
@@ -33,7 +34,7 @@ def verdict(fit: Fit, warnings: list[str]) -> str:
         headline += ", with warnings" * doubts
     else:
         headline += ": do not use these estimates"
-    figures = {f"Objective ({_criterion(fit)})": f"{fit.objective:.4f}"}
+    figures = {f"Objective ({criterion(fit)})": f"{fit.objective:.4f}"}
     if fit.log_likelihood is not None:
         figures = {"Log-likelihood": f"{fit.log_likelihood:.4f}", "AIC": f"{fit.aic:.2f}"}
     figures |= {"Parameters": str(fit.n_parameters), "Largest gradient": f"{fit.max_gradient:.1e}"}
@@ -115,8 +116,3 @@ def configuration(fit: Fit) -> str:
         text = repr(fit.model)
     method = aside(f"The states were {fit.method}.") * bool(fit.states)
     return method + element("pre", text) + facts(dict(fit.versions))
-
-
-def _criterion(fit: Fit) -> str:
-    penalised = fit.method == "penalised" and fit.states
-    return "penalised likelihood" if penalised else fit.model.criterion

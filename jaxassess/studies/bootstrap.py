@@ -38,7 +38,6 @@ def bootstrap(
     `quantities` and `options` (`folder`, `workers` and so on) are those of `study`.
     """
     operating = OperatingModel(_require_fit(fit), redraw_states=redraw_states)
-    options = {"start": "truth", **options}
     result = study(operating, replicates=replicates, seed=seed, quantities=quantities, **options)
     function = quantities if callable(quantities) else standard
     names = labels(function, fit.model, fit.estimates, fit.states, fit.data)
@@ -61,7 +60,6 @@ def self_test(
     `options` (`folder`, `workers` and so on) are those of `study`.
     """
     operating = OperatingModel(_require_fit(fit), redraw_states=redraw_states)
-    options = {"start": "truth", **options}
     return SelfTest(
         study(operating, replicates=replicates, seed=seed, quantities="yearly", **options)
     )

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxassess.analysis.arguments import whole
 from jaxassess.data.arrays import Array, StockData, last_year
 from jaxassess.engine.cache import compiled
 from jaxassess.errors import InputError, listing, require_choice
@@ -18,7 +19,7 @@ from jaxassess.studies.estimator import (
     observed_series,
     require_same_summary,
 )
-from jaxassess.studies.operating import OperatingModel, Simulator, whole_number
+from jaxassess.studies.operating import OperatingModel, Simulator
 from jaxassess.studies.quantities import (
     Quantities,
     final_years,
@@ -50,7 +51,7 @@ class Design:
         require_choice("start", start, ("data", "truth"))
         if not callable(quantities):
             require_choice("quantities", quantities, ("final", "yearly"))
-        self.operating, self.start, self.seed = operating, start, whole_number("seed", seed, 0)
+        self.operating, self.start, self.seed = operating, start, whole(seed, "seed", 0)
         # A fresh wrapper is always traced, in case the function reads something that has changed.
         self.function: Quantities = (
             (lambda *at: quantities(*at)) if callable(quantities) else standard

@@ -9,11 +9,11 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxassess.analysis.arguments import whole
 from jaxassess.errors import InputError, require_choice
 from jaxassess.studies.batch import LANES_PER_DEVICE, run_batch
 from jaxassess.studies.design import Design
 from jaxassess.studies.loop import run_loop
-from jaxassess.studies.operating import whole_number
 from jaxassess.studies.shipping import pack
 from jaxassess.studies.workers import available_cores, on_cluster, on_processes
 
@@ -28,8 +28,8 @@ class Execution:
         self, backend: str, workers: int | None, cluster: Any, chunk_size: int | None
     ) -> None:
         require_choice("backend", backend, ("auto", "loop", "batch"))
-        self.workers = None if workers is None else whole_number("workers", workers, 1)
-        self.size = None if chunk_size is None else whole_number("chunk_size", chunk_size, 1)
+        self.workers = None if workers is None else whole(workers, "workers")
+        self.size = None if chunk_size is None else whole(chunk_size, "chunk_size")
         if workers is not None and cluster is not None:
             raise InputError("workers counts processes on this machine. Omit it with a cluster.")
         if backend == "batch" and (self.workers or 1) > 1:

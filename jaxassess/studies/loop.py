@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxassess.data.arrays import Array, StockData
 from jaxassess.engine.cache import compiled
-from jaxassess.engine.optimiser import Solution
+from jaxassess.engine.solution import Solution
 from jaxassess.engine.status import Status
 from jaxassess.fitting.problem import Problem, solve_checked
 from jaxassess.models.model import Values

@@ -7,6 +7,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from jaxassess.analysis.arguments import whole
 from jaxassess.data.arrays import Array, Series, StockData
 from jaxassess.data.stock import Fleet, Stock, Survey
 from jaxassess.data.table import Table
@@ -96,7 +97,7 @@ class OperatingModel:
 
     def simulate(self, *, seed: int = 0, replicate: int = 0) -> Replicate:
         """The data set that a study with this `seed` fits as its `replicate`, counted from 0."""
-        numbers = whole_number("seed", seed, 0), whole_number("replicate", replicate, 0)
+        numbers = whole(seed, "seed", 0), whole(replicate, "replicate", 0)
         states, data = jax.device_get(_simulate(self.simulator, *map(np.asarray, numbers)))
         return Replicate(as_stock(data, self.stock), self.parameters, states)
 
@@ -144,14 +145,6 @@ def _true_states(defaults: Values, given: Mapping[str, Any]) -> Values:
 @compiled
 def _simulate(simulator: Simulator, seed: Array, index: Array) -> tuple[Values, StockData]:
     return simulator(seed, index)
-
-
-def whole_number(name: str, value: Any, least: int) -> int:
-    """`value` as an int, or an error that names the option."""
-    whole = isinstance(value, int | np.integer) and not isinstance(value, bool)
-    if not (whole and least <= value < 2**63):
-        raise InputError(f"{name} is {value!r}. Give a whole number, {least} or more.")
-    return int(value)
 
 
 def as_stock(data: StockData, original: Stock) -> Stock:

@@ -7,13 +7,14 @@ from typing import Any
 
 import numpy as np
 
+from jaxassess.analysis.arguments import whole
 from jaxassess.errors import InputError
 from jaxassess.fitting.result import Fit
 from jaxassess.models.model import Model
 from jaxassess.progress import progress
 from jaxassess.studies.design import Design
 from jaxassess.studies.execution import Execution
-from jaxassess.studies.operating import OperatingModel, whole_number
+from jaxassess.studies.operating import OperatingModel
 from jaxassess.studies.quantities import Quantities
 from jaxassess.studies.result import Study
 from jaxassess.studies.store import Store
@@ -31,7 +32,7 @@ def study(
     replicates: int,
     seed: int = 0,
     quantities: str | Quantities = "final",
-    start: str = "data",
+    start: str = "truth",
     folder: str | Path | None = None,
     backend: str = "auto",
     workers: int | None = None,
@@ -49,7 +50,7 @@ def study(
         quantities: what is reported beside the parameters: recruitment, SSB and Fbar in the
             "final" year or "yearly", or a function `(model, p, states, data)` that returns
             arrays by name. Its value under the operating model is the truth.
-        start: each fit starts from its own "data", as `fit` does, or from the "truth".
+        start: each fit starts from the "truth", or from its own "data", as `fit` does.
         folder: where to save chunks as they finish, and the tables at the end. The same call
             resumes there, and one with more replicates extends it.
         backend: "loop" over replicates, or fit a "batch" at once across all devices. "auto"
@@ -59,7 +60,7 @@ def study(
         cluster: a Dask client, cluster or scheduler address to run on.
         chunk_size: replicates run and saved together.
     """
-    replicates = whole_number("replicates", replicates, 1)
+    replicates = whole(replicates, "replicates")
     execution = Execution(backend, workers, cluster, chunk_size)
     if isinstance(operating, Fit):
         operating = OperatingModel(operating)

@@ -4,13 +4,12 @@ Every figure is a smooth function of means, so its Monte Carlo error is the stan
 the mean of its influence values. Nothing here assumes that the estimates are normal.
 """
 
-from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxassess.engine.parameters import TRANSFORMS
-from jaxassess.errors import InputError
+from jaxassess.fitting.tables import normal_quantile
 
 
 class Figure(NamedTuple):
@@ -47,8 +46,7 @@ def ratio(above: Figure, below: Figure) -> Figure:
 
 def tail(level: float) -> float:
     """The probability beyond each end of an interval at `level`."""
-    if not (isinstance(level, float | np.floating) and 0 < level < 1):
-        raise InputError(f"level is {level!r}. Give a probability such as 0.95.")
+    normal_quantile(level)  # refuses what is not a probability
     return (1 - level) / 2
 
 
@@ -79,7 +77,7 @@ def performance(
     relative = error / truth if one_sign else np.full(len(truth), np.nan)
     reported = (se > 0) & np.isfinite(se)
     miss, spread = working_errors(truth, estimate, se, scale)
-    covered = np.abs(miss) <= -NormalDist().inv_cdf(tail(level)) * spread
+    covered = np.abs(miss) <= normal_quantile(level) * spread
     with np.errstate(all="ignore"):
         reported_se = root(mean(se[reported] ** 2))
         figures = {

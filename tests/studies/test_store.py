@@ -12,7 +12,7 @@ from tests.studies.toys import TRUTH, Level, level_truth, toy_stock
 
 
 def run(folder, operating=None, **options):
-    options = {"replicates": 8, "chunk_size": 3, "workers": 1, **options}
+    options = {"replicates": 8, "chunk_size": 3, "workers": 1, "start": "data", **options}
     return ja.study(operating or level_truth(), folder=folder, **options)
 
 

@@ -52,7 +52,7 @@ def test_a_replicate_depends_only_on_the_seed_and_its_number(large):
 
 def test_a_replicate_is_what_fit_gives_on_its_stock():
     operating = toys.effects_truth()
-    table = ja.study(operating, replicates=12, seed=3, workers=1).replicates
+    table = ja.study(operating, replicates=12, seed=3, start="data", workers=1).replicates
     assert table.converged.all()
     bound = table.at_boundary == "year_sd"
     assert bound.any() and table.year_sd_se[bound].isna().all()

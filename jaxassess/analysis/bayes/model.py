@@ -109,7 +109,7 @@ class NumPyroModel:
 
 def moving(problem: Problem) -> np.ndarray:
     """The positions of the elements that are neither fixed nor copies of a shared one."""
-    return np.flatnonzero(problem.constraints.lower < problem.constraints.upper)
+    return np.flatnonzero(problem.constraints.moving)
 
 
 def run(problem: Problem, sites: Mapping[str, Any], sampled: bool, prefix: str = "") -> Draw:

@@ -10,6 +10,7 @@ import numpyro.distributions as dist
 from numpyro.distributions import constraints
 
 from jaxassess.data.arrays import Array
+from jaxassess.engine.marginal import traced
 from jaxassess.errors import InputError, listing
 
 if TYPE_CHECKING:
@@ -26,7 +27,7 @@ class Element(dist.Distribution):
 
     def __init__(self, whole: dist.Distribution, index: int, lower: Array, upper: Array) -> None:
         self.whole, self.index, self.lower, self.upper = whole, index, lower, upper
-        self.closed = tuple(_traced(end) or bool(np.isfinite(end)) for end in (lower, upper))
+        self.closed = tuple(traced(end) or bool(np.isfinite(end)) for end in (lower, upper))
         super().__init__()
 
     @constraints.dependent_property(is_discrete=False, event_dim=0)
@@ -48,7 +49,7 @@ class Element(dist.Distribution):
         """The shares of the whole distribution that lie below each end."""
         ends = zip((self.lower, self.upper), self.closed, _limits(self.whole, self.index), (0, 1))
         return [
-            self._own("cdf", end) if closed and (_traced((end, own)) or end != own) else share
+            self._own("cdf", end) if closed and (traced((end, own)) or end != own) else share
             for end, closed, own, share in ends
         ]
 
@@ -62,7 +63,7 @@ class Element(dist.Distribution):
 
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
         below, above = self._quantiles()
-        if not _traced((below, above)) and (below, above) == (0, 1):
+        if not traced((below, above)) and (below, above) == (0, 1):
             return self.whole.sample(key, sample_shape).reshape(*sample_shape, -1)[..., self.index]
         shares = below + (above - below) * jax.random.uniform(key, sample_shape)
         return jnp.vectorize(lambda share: self._own("icdf", share))(shares)
@@ -76,12 +77,11 @@ def resolve(fit: "Fit", priors: Mapping[str, Any]) -> tuple[dict[str, Any], dict
     if not isinstance(priors, Mapping):
         raise InputError("priors should be a dictionary from parameter names to distributions.")
     layout, limits = fit.problem.layout, fit.problem.constraints
-    moving = limits.lower < limits.upper
     owners: dict[int, tuple[str, int]] = {}
     for name in sorted(priors, key=lambda name: (len(layout.find(name)), -len(name))):
         elements = layout.find(name)
         _check(name, priors[name], len(elements))
-        free = [(n, int(s)) for n, s in enumerate(limits.source[elements]) if moving[s]]
+        free = [(n, int(s)) for n, s in enumerate(limits.source[elements]) if limits.moving[s]]
         if not free:
             raise InputError(f"{name} is fixed, so it can have no prior. Free it, or drop that.")
         for number, source in free:
@@ -92,7 +92,7 @@ def resolve(fit: "Fit", priors: Mapping[str, Any]) -> tuple[dict[str, Any], dict
 
     lower, upper = layout.to_natural(limits.lower), layout.to_natural(limits.upper)
     sites, defaults = {}, {}
-    for i in np.flatnonzero(moving).tolist():
+    for i in np.flatnonzero(limits.moving).tolist():
         name = layout.names[i]
         if i in owners:
             key, number = owners[i]
@@ -126,19 +126,19 @@ def _bounded(name: str, prior: Any, number: int, lower: float, upper: float) -> 
     outside = f"The prior of {name} lies outside its bounds, {lower:g} to {upper:g}. Change one."
     if not isinstance(prior, dist.Distribution):
         value = jnp.ravel(prior)[number % np.size(prior)]
-        if not _traced(prior) and not lower <= np.ravel(prior)[number % np.size(prior)] <= upper:
+        if not traced(prior) and not lower <= np.ravel(prior)[number % np.size(prior)] <= upper:
             raise InputError(outside)
         return jnp.asarray(value, float)
     index = number % int(np.prod(prior.batch_shape))
     low, high = _limits(prior, index)
-    cut = _traced((low, high)) or low < lower or high > upper
+    cut = traced((low, high)) or low < lower or high > upper
     if not cut and not prior.batch_shape:
         return prior
-    low = jnp.maximum(low, lower) if _traced(low) else max(low, lower)
-    high = jnp.minimum(high, upper) if _traced(high) else min(high, upper)
-    if not _traced((low, high)) and not low < high:
+    low = jnp.maximum(low, lower) if traced(low) else max(low, lower)
+    high = jnp.minimum(high, upper) if traced(high) else min(high, upper)
+    if not traced((low, high)) and not low < high:
         raise InputError(outside)
-    if cut and _traced(prior) and type(prior).cdf is dist.Distribution.cdf:
+    if cut and traced(prior) and type(prior).cdf is dist.Distribution.cdf:
         raise InputError(
             f"The bounds of {name} cut its prior, which has no cdf to say by how much. Give a "
             f"prior that lies within {lower:g} to {upper:g}."
@@ -182,11 +182,7 @@ def _limits(prior: dist.Distribution, index: int) -> tuple[Array, Array]:
 
     def end(name: str, otherwise: float) -> Array:
         value = getattr(prior.support, name, otherwise)
-        xp = jnp if _traced(value) else np
+        xp = jnp if traced(value) else np
         return xp.ravel(xp.broadcast_to(xp.asarray(value, float), prior.batch_shape))[index]
 
     return end("lower_bound", -np.inf), end("upper_bound", np.inf)
-
-
-def _traced(tree: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))

@@ -14,7 +14,7 @@ from jaxassess.analysis.bayes.model import run
 from jaxassess.analysis.conditional import conditional_states
 from jaxassess.data.arrays import Array
 from jaxassess.engine.cache import compiled
-from jaxassess.engine.optimiser import Solution
+from jaxassess.engine.solution import Solution
 from jaxassess.fitting.problem import Problem
 
 _WIDEST = 2.0  # the sd given to a log or a logit about which the fit says little or nothing

@@ -14,7 +14,7 @@ from jaxassess.data.arrays import Array, StockData
 from jaxassess.engine.cache import compiled
 from jaxassess.engine.solution import Solution
 from jaxassess.engine.status import Status
-from jaxassess.fitting.problem import Problem, evaluate, solve_checked
+from jaxassess.fitting.problem import Problem, delta, evaluate, solve_checked
 from jaxassess.models.model import Values
 
 if TYPE_CHECKING:
@@ -81,14 +81,11 @@ class Set(eqx.Module):
         return self.quantity(p, states, data, self.settings)
 
 
-_delta = compiled(Problem.delta)
-
-
 def estimate_and_error(
     fit: "Fit", quantity: Quantity, settings: Sequence[float] = ()
 ) -> tuple[float, float]:
     """The quantity at the fit's estimates, and its standard error."""
-    estimate, se = _delta(fit.problem, fit.solution, Set(quantity, np.array(settings, dtype=float)))
+    estimate, se = delta(fit.problem, fit.solution, Set(quantity, np.array(settings, dtype=float)))
     return float(estimate), float(se)
 
 

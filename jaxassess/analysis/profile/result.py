@@ -170,6 +170,6 @@ def _parameter(fit: "Fit", what: object) -> int | None:
         raise InputError(f"{what} has several elements. Profile one of: {names}.")
     if np.asarray(fit.solution.frozen)[index]:
         raise InputError(f"No data bear on {what}, so it has no profile.")
-    if not constraints.lower[index] < constraints.upper[index]:
+    if not constraints.moving[index]:
         raise InputError(f"{what} is fixed. Free it and refit to profile it.")
     return int(index)

@@ -108,13 +108,6 @@ def used_cells(survey: Series, data: StockData) -> np.ndarray:
 
 def survey_notes(survey: Series, data: StockData) -> list[str]:
     """What becomes of a survey's values outside the years of catch."""
-    if survey.kind != "numbers" and (
-        data.stock_weight is None or (survey.kind == "ssb" and data.maturity is None)
-    ):
-        raise InputError(
-            f"{survey.name} follows biomass, which needs stock weights (and maturity for SSB). "
-            "Give them, or leave the survey out."
-        )
     used, notes = used_cells(survey, data), []
     if (late := used.any(axis=1) & ~catch_years(data, np)).any():
         year = data.years[late.argmax()]

@@ -35,12 +35,7 @@ def group_years(groups: Any, years: range, option: str, *, others: bool = True) 
     """Groups of years such as [1980, "1981-1984", "1985+"], read as groups of ages are."""
     if not isinstance(groups, str | int | Sequence):
         raise InputError(f"{option} is {groups!r}. Give a list of years like ['1980-1984', 1985].")
-    try:
-        return group_ages(groups, years, "", others=others)
-    except InputError as error:
-        text = str(error).replace("ages", "years").replace("age ", "year ")
-        examples = "1980, '1981-1984' or '1985+'"
-        raise InputError(option + text.replace("3, '2-4' or '7+'", examples)) from None
+    return group_ages(groups, years, option, others=others, what="years")
 
 
 def spread(

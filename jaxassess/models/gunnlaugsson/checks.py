@@ -20,13 +20,6 @@ def check_stock(model: Options, data: StockData) -> list[str]:
     require_series(model.catchability, aged, "catchability")
     if model.catchability != "each" and not aged:
         raise InputError("catchability is set, but no survey at age is fitted. Leave it out.")
-    for survey in data.surveys:
-        lacking = data.stock_weight is None or (survey.kind == "ssb" and data.maturity is None)
-        if survey.kind != "numbers" and lacking:
-            raise InputError(
-                f"{survey.name} follows biomass, which needs stock weights (and maturity, for "
-                "SSB). Give those tables, or leave the survey out of the surveys option."
-            )
     if model.estimate_m and not np.mean(data.natural_mortality) > 0:
         raise InputError("estimate_m rescales natural mortality, which is zero. Give a guess.")
     notes = _check_spawners(model, data)

@@ -2,7 +2,6 @@
 
 import dataclasses
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -144,16 +143,6 @@ class Gunnlaugsson(Options):
     def conditioning(self, data: StockData) -> StockData:
         """With the old catches hidden, a base N±C form follows Z, as `simulate_states` does."""
         return data.with_values([jnp.full_like(s.values, jnp.nan) for s in data.series])
-
-    def simulate(self, key: Array, p: Values, states: Values, data: StockData) -> StockData:
-        distributions = self.observations(p, states, self.conditioning(data))
-        keys = jax.random.split(key, len(data.series))
-        return data.with_values(
-            [
-                jnp.where(jnp.isnan(s.values), jnp.nan, distributions[s.name].sample(k))
-                for s, k in zip(data.series, keys)
-            ]
-        )
 
     def derived(self, p: Values, states: Values, data: StockData) -> Values:
         if self.walking_catch_sd:

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from scipy.optimize import least_squares
 
 import jaxassess as ja
+from jaxassess.analysis.hypotheses import effort_of
 from jaxassess.fitting.problem import Problem
 
 YEARS, AGES, M = range(2000, 2012), range(1, 7), 0.2
@@ -157,6 +158,15 @@ def test_a_survey_and_effort_pin_the_scale_of_a_count_likelihood():
     assert fit.converged and fit.aic is not None and not np.isnan(fit.data.catch).any()
     np.testing.assert_allclose(fit.estimates["f"], fishing[:, 2], rtol=0.2)
     assert fit.estimates["f_per_effort"] == pytest.approx(1 / 40, rel=0.15)
+
+
+def test_fits_to_other_effort_are_not_compared_however_its_years_are_written():
+    stock = stock_of(noisy(truth()[2], 0.1))
+    fit = ja.fit(ja.Doubleday(effort={"2000-2001": 2.0, 2005: 3.0}), stock)
+    np.testing.assert_array_equal(effort_of(fit)["effort"], [[2000, 2], [2001, 2], [2005, 3]])
+    other = fit.refit(effort={"2000-2001": 2.0, 2005: 3.1})
+    with pytest.raises(ja.InputError, match="different values of effort"):
+        ja.likelihood_ratio_test(fit, other)
 
 
 def test_weights_divide_the_variance_of_a_log_catch():
