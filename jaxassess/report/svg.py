@@ -9,6 +9,7 @@ from jaxassess.report.chart import Axis, Band, Boxes, Chart, Dots, Line, Mark, R
 from jaxassess.report.style import FAINT, GREY, linear_ticks, log_ticks, tick_text
 
 _LETTER = 6.8  # the width of a digit in the ticks' type
+_MANY, _SHRUNK = 8, 0.72  # more names than this on each axis are set in smaller type
 _FAR = 9999.0  # where anything infinite is drawn, well outside the panel
 
 
@@ -16,20 +17,25 @@ def figure(chart: Chart) -> str:
     """The `<figure>` element. Its type comes from the page's style sheet."""
     (width, height), (x_limits, y_limits) = chart.size, chart.limits()
     y_ticks = _ticks(chart.y, y_limits, height // 40 + 1)
-    left = 10 + _longest(y_ticks) + 18 * bool(chart.y.label)
+    many = min(len(chart.x.names or ()), len(chart.y.names or ())) > _MANY
+    letter, size = (_SHRUNK * _LETTER, f"{11 * _SHRUNK:.1f}") if many else (_LETTER, "1em")
+    left = 10 + letter * _longest(y_ticks) + 18 * bool(chart.y.label)
     x_ticks = _ticks(chart.x, x_limits, min(int(width - left) // (34 if chart.x.whole else 56), 9))
-    upright = _longest(x_ticks) * len(x_ticks) > width - left and chart.x.names is not None
-    bottom = (10 + _longest(x_ticks) if upright else 22) + 16 * bool(chart.x.label)
+    longest = letter * _longest(x_ticks)
+    upright = longest * len(x_ticks) > width - left and chart.x.names is not None
+    bottom = (10 + longest if upright else 22) + 16 * bool(chart.x.label)
     across, up = width - left - 14, height - bottom - 8
     x, y = _Scale(chart.x, x_limits, 0, across), _Scale(chart.y, y_limits, up, 0)
 
     grid = "".join(f"M0 {y(at):.1f}h{across:.1f}" for at in y_ticks if chart.y.names is None)
     base = f"M0 {up:.1f}h{across:.1f}" + "".join(f"M{x(at):.1f} {up:.1f}v4" for at in x_ticks)
     parts = [f'<path d="{grid}" stroke="{FAINT}"/><path d="{base}" stroke="{GREY}"/>']
+    parts.append(f'<g font-size="{size}">')
     parts += [_text(-6, y(at) + 4, text, "end") for at, text in y_ticks.items()]
     for at, text in x_ticks.items():
         place = (x(at) + 4, up + 7, text, "end", True) if upright else (x(at), up + 17, text)
         parts.append(_text(*place))
+    parts.append("</g>")
     parts.append(_text(across / 2, up + bottom - 4, chart.x.label))
     parts.append(_text(12 - left, up / 2, chart.y.label, upright=True))
     # An inner <svg> clips its content, and needs no id that could clash with another figure's.
@@ -66,8 +72,8 @@ def _ticks(axis: Axis, limits: tuple[float, float], most: int) -> dict[float, st
     return {value: tick_text(value, axis.whole) for value in found}
 
 
-def _longest(ticks: dict[float, str]) -> float:
-    return _LETTER * max(map(len, ticks.values()), default=0)
+def _longest(ticks: dict[float, str]) -> int:
+    return max(map(len, ticks.values()), default=0)
 
 
 def _text(x: float, y: float, text: str, anchor: str = "middle", upright: bool = False) -> str:
