@@ -94,7 +94,7 @@ def test_a_fit_that_ran_away_is_still_reported(unconverged, report, value):
 
 
 def test_the_fit_s_own_warnings_stand_beside_the_verdict(awkward, report, monkeypatch):
-    monkeypatch.setattr(ja.Fit, "warnings", ("SSB is barely determined.",))
+    monkeypatch.setitem(vars(awkward), "warnings", ("SSB is barely determined.",))
     page = report(awkward)
     assert page.texts["h2"][0] == "Converged, with warnings"
     assert page.texts["li"][0] == "SSB is barely determined."

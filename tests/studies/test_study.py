@@ -192,11 +192,11 @@ def test_names_stay_text(tmp_path):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"replicates": 0}, "replicates is 0"),
+        ({"replicates": 0}, "replicates should be .* 1 or more, not 0"),
         ({"replicates": 2.5}, "whole number"),
-        ({"seed": -1}, "seed is -1"),
-        ({"workers": 0}, "workers is 0"),
-        ({"chunk_size": 0}, "chunk_size is 0"),
+        ({"seed": -1}, "seed should be .* 0 or more, not -1"),
+        ({"workers": 0}, "workers should be .* 1 or more, not 0"),
+        ({"chunk_size": 0}, "chunk_size should be .* 1 or more, not 0"),
         ({"backend": "gpu"}, "Unknown backend"),
         ({"backend": "batch", "workers": 2}, "Omit workers"),
         ({"cluster": 5}, "Dask client"),
