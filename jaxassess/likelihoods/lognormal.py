@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxassess.data.arrays import Array
+from jaxassess.likelihoods.covariance import inverse_symmetric_root, triangular_roots
 from jaxassess.likelihoods.distribution import Distribution
 
 HALF_LOG_2PI = 0.5 * math.log(2 * math.pi)
@@ -59,13 +60,12 @@ class _JointLogNormal(LogNormal):
     def standardise(self, values: Array) -> Array:
         """By the symmetric inverse square root of the covariance (Myers and Cadigan 1994)."""
         residuals, used = self.log_residuals(values)
-        variances, axes = jnp.linalg.eigh(self._covariance_of(used))
-        whitened = jnp.einsum("yak,yk,ybk,yb->ya", axes, variances**-0.5, axes, residuals)
-        return jnp.where(used, whitened, jnp.nan)
+        whitener = inverse_symmetric_root(self._covariance_of(used))
+        return jnp.where(used, jnp.einsum("yab,yb->ya", whitener, residuals), jnp.nan)
 
     def sample(self, key: Array) -> Array:
         noise = jax.random.normal(key, self.log_median.shape)
-        return jnp.exp(self.log_median + noise @ jnp.linalg.cholesky(self.covariance()).T)
+        return jnp.exp(self.log_median + noise @ triangular_roots(self.covariance())[0].T)
 
 
 class CorrelatedLogNormal(_JointLogNormal):
@@ -79,10 +79,8 @@ class CorrelatedLogNormal(_JointLogNormal):
 
     def log_density(self, values: Array) -> Array:
         residuals, used = self.log_residuals(values)
-        root = jnp.linalg.cholesky(self._covariance_of(used))
-        identity = jnp.broadcast_to(jnp.eye(used.shape[1]), root.shape)
         # Inverting first keeps the solve out of the derivatives with respect to the states.
-        whitener = jax.lax.linalg.triangular_solve(root, identity, left_side=True, lower=True)
+        root, whitener = triangular_roots(self._covariance_of(used))
         whitened = jnp.einsum("yab,yb->ya", whitener, residuals)
         log_scale = jnp.sum(jnp.log(jnp.diagonal(root, axis1=1, axis2=2)))
         return -0.5 * jnp.sum(whitened**2) - log_scale - HALF_LOG_2PI * jnp.sum(used)

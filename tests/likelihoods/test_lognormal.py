@@ -58,3 +58,10 @@ def test_missing_zero_and_negative_values_are_marginalised_exactly(kind, seed):
             np.testing.assert_allclose(sqrtm(block) @ residuals[year, seen], errors, atol=1e-9)
     assert density == pytest.approx(expected, rel=1e-10)
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(slopes))
+
+
+@pytest.mark.parametrize("kind", [CorrelatedLogNormal, MarkovLogNormal, YearEffectLogNormal])
+def test_correlated_errors_make_no_lapack_call_that_could_hang(kind):
+    distribution, _ = example(kind, np.random.default_rng(0))
+    program = jax.jit(lambda d: evaluate(d, d.sample(jax.random.key(0))))
+    assert "lapack" not in program.lower(distribution).as_text()
