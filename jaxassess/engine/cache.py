@@ -20,6 +20,7 @@ from jax.experimental import serialize_executable
 from jax.experimental.layout import Layout
 from jaxtyping import PyTree
 
+from jaxassess.arrays import Array
 from jaxassess.engine import store
 from jaxassess.engine.compiler import (
     OWN_SETTINGS,
@@ -40,10 +41,11 @@ from jaxassess.engine.fingerprint import (
     machine_digest,
     source_digest,
 )
+from jaxassess.engine.tape import Tape, can_record, record
 
 P = ParamSpec("P")
 T = TypeVar("T")
-Executable = Callable[..., Sequence[jax.Array]]
+Executable = Callable[..., Sequence[Array]]
 
 _MOST_PROGRAMS = 128
 _MOST_MAPS = 0.6  # as a share of the limit
@@ -100,50 +102,83 @@ def compile_for(
     arguments: tuple[tuple[object, ...], dict[str, object]],
     optimised: bool,
     device: jax.Device,
-    by_content: bool = False,
+    data: int | None = None,
 ) -> Compiled:
     """`function` for positional and named `arguments` of these shapes.
 
-    `by_content` says that it is the engine's own, and that the fingerprints of its static arguments
-    tell all that they do. It can then be found on disk without tracing it.
+    `data` marks one of the engine's kernels, and counts the leading arrays that seldom change. The
+    fingerprints of its static arguments tell all that they do, so it can be found on disk without
+    tracing it. Unless it is to be `optimised` it runs from a tape, if it can.
     """
     arrays, shell = hollow(arguments)
-    options, machine = options_for(device, optimised), machine_digest(device)
-    mark = fingerprint((function, shell, _settings(), options, machine))
+    mark = fingerprint(
+        (function, shell, _settings(), options_for(device, optimised), machine_digest(device))
+    )
 
     def build() -> Compiled:
         _make_room()
         index = None
-        if by_content and mark.portable:
+        if data is not None and mark.portable:
             index = digest(mark.digest, engine_digest(), source_digest())
-        if (entry := store.load(index)) and (run := _load(entry[0], device)):
-            return Compiled(run, entry[1], (function, shell))
+        if entry := store.load(index):
+            tape, keys, result = entry
+            if all(runs := [_loaded(key, device) for key in keys]):
+                return Compiled(_joined(tape, runs), result, (function, shell))
         results = []
 
         def flat(*arrays: jax.Array) -> PyTree:
             args, kwargs = fill(shell, arrays)
-            token = OWN_SETTINGS.set(True)
-            try:
-                outputs, result = hollow(function(*args, **kwargs))
-            finally:
-                OWN_SETTINGS.reset(token)
+            outputs, result = hollow(function(*args, **kwargs))
             results.append(result)
             return outputs
 
-        shapes = [jax.ShapeDtypeStruct(array.shape, array.dtype) for array in arrays]
-        with jax.default_device(device):
-            traced = jax.jit(flat, keep_unused=True).trace(*shapes)  # so the text names them all
-            lowered = traced.lower()
-        text = lowered.as_text()
-        if "callback" in text:  # it points into this process
-            return Compiled(lowered.compile(options), results[0], (function, shell))
-        key = digest(text, constants_digest(traced.jaxpr), repr(options), machine)
-        make = functools.partial(_compile, lowered, options, key, "lapack" in text)
-        run = recall(_executables, key, lambda: _load(key, device) or make())
-        store.save(index, (key, results[0]))
-        return Compiled(run, results[0], (function, shell))
+        traced = _traced(flat, arrays, device)
+        tape, parts = None, [(traced, optimised)]
+        if data is not None and not optimised and device.platform == "cpu":
+            if can_record(traced.jaxpr):
+                tape, pieces = record(traced.jaxpr, data)
+                parts = [(_traced(piece, piece.shapes, device), piece.tight) for piece in pieces]
+        found = [_executable(*part, device) for part in parts]
+        if all(keys := [key for key, _ in found]):
+            store.save(index, (tape, keys, results[0]))
+        return Compiled(_joined(tape, [run for _, run in found]), results[0], (function, shell))
 
     return recall(_programs, mark.digest, build)
+
+
+def _joined(tape: Tape | None, runs: Sequence[Executable]) -> Executable:
+    return runs[0] if tape is None else functools.partial(tape, *runs)
+
+
+def _traced(
+    function: Callable[..., object], arrays: Sequence[Array | jax.ShapeDtypeStruct], device: jax.Device
+) -> jax.stages.Traced:
+    shapes = [jax.ShapeDtypeStruct(array.shape, array.dtype) for array in arrays]
+    token = OWN_SETTINGS.set(True)
+    try:
+        with jax.default_device(device):
+            return jax.jit(function, keep_unused=True).trace(*shapes)  # so the text names them all
+    finally:
+        OWN_SETTINGS.reset(token)
+
+
+def _executable(
+    traced: jax.stages.Traced, optimised: bool, device: jax.Device
+) -> tuple[str | None, Executable]:
+    """With its key on disk, if it can have one."""
+    options = options_for(device, optimised)
+    with jax.default_device(device):
+        lowered = traced.lower()
+    text = lowered.as_text()
+    if "callback" in text:  # it points into this process
+        return None, lowered.compile(options)  # type: ignore[arg-type]
+    key = digest(text, constants_digest(traced.jaxpr), repr(options), machine_digest(device))
+    make = functools.partial(_compile, lowered, options, key, "lapack" in text)
+    return key, recall(_executables, key, lambda: _load(key, device) or make())
+
+
+def _loaded(key: str, device: jax.Device) -> Executable | None:
+    return recall(_executables, key, lambda: _load(key, device))  # type: ignore[arg-type]
 
 
 def recall(memory: OrderedDict[Hashable, T], key: Hashable, make: Callable[[], T]) -> T:

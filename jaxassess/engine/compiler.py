@@ -22,6 +22,7 @@ _SMALL_OPERATIONS: Options = {
 }
 # Whether what is being traced will be compiled with those settings, and not by a user's own `jit`.
 OWN_SETTINGS = contextvars.ContextVar("own_settings", default=False)
+TIGHT_LOOP = "tight_loop"  # the name of a jitted loop that has a short body and very many turns
 _QUICK: Options = {"xla_backend_optimization_level": 0}
 
 

@@ -114,11 +114,11 @@ class Kernels:
         optimised = self.much_used or self._seconds[kernel] >= self._cost
         if (ready := self._ready.get((kernel, optimised))) is None:
             arguments = (self.form, self._given, *arrays)
-            ready = compile_for(kernel, (arguments, {}), optimised, self.device, True)
+            ready = compile_for(kernel, (arguments, {}), optimised, self.device, len(self._given))
             self._ready[kernel, optimised] = ready
         began = time.perf_counter()
         results = ready.run(*self._given, *jax.tree.leaves(arrays))
-        if results:
+        if results and isinstance(results[0], jax.Array):
             results[0].block_until_ready()
         self._seconds[kernel] += time.perf_counter() - began
         return fill(ready.result, results)

@@ -79,7 +79,11 @@ class Program:
         for variable, size in self.parts:
             part, shape = cells[start : start + size], aval_of(variable).shape
             spare = int(np.prod(shape)) - size
-            values[variable] = jnp.pad(part, (0, spare)) if spare else part.reshape(shape)
+            if not spare:
+                part = part.reshape(shape)
+            elif any(variable in e.invars and e.primitive.name != "slice" for e in self.jaxpr.eqns):
+                part = jnp.pad(part, (0, spare))  # a loop or a call expects the whole pool
+            values[variable] = part
             start += size
         inputs = [
             [values.get(variable) for variable in variables]

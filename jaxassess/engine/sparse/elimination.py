@@ -1,5 +1,6 @@
 """What a way of factorising H = C C' provides, and the array helpers that the ways share."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple, Protocol, TypeVar
 
@@ -10,7 +11,7 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Float, PyTree
 
 from jaxassess.arrays import Array
-from jaxassess.engine.compiler import OWN_SETTINGS
+from jaxassess.engine.compiler import OWN_SETTINGS, TIGHT_LOOP
 
 T = TypeVar("T")
 _LARGE = 20_000  # elements
@@ -88,8 +89,18 @@ def one_kernel(function: Callable[..., T], *arguments: PyTree) -> T:
 
     Under XLA's default settings the loop may hold a library call, and could not be compiled so.
     """
-    if not (OWN_SETTINGS.get() and jax.__version__.startswith("0.10.")):
-        return jax.jit(function)(*arguments)
-    # XLA would move a constant argument into the loop, and then abort on the unused one.
-    result = jax.jit(function)(*jax.lax.optimization_barrier(arguments))
-    return set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")
+    tagged = OWN_SETTINGS.get() and jax.__version__.startswith("0.10.")
+    return _tight(function, tagged)(*arguments)
+
+
+@functools.lru_cache(64)
+def _tight(function: Callable[..., T], tagged: bool) -> Callable[..., T]:
+    def loop(*arguments: PyTree) -> T:
+        if not tagged:
+            return function(*arguments)
+        # XLA would move a constant argument into the loop, and then abort on the unused one.
+        result = jax.jit(function)(*jax.lax.optimization_barrier(arguments))
+        return set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")
+
+    loop.__name__ = TIGHT_LOOP
+    return jax.jit(loop)
