@@ -23,7 +23,7 @@ from jaxtyping import PyTree
 from jaxassess.arrays import Array
 from jaxassess.engine import store
 from jaxassess.engine.compiler import (
-    OWN_SETTINGS,
+    TIER,
     Options,
     device_for,
     options_for,
@@ -132,12 +132,14 @@ def compile_for(
             results.append(result)
             return outputs
 
-        traced = _traced(flat, arrays, device)
+        traced = _traced(flat, arrays, optimised, device)
         tape, parts = None, [(traced, optimised)]
         if data is not None and not optimised and device.platform == "cpu":
             if can_record(traced.jaxpr):
                 tape, pieces = record(traced.jaxpr, data)
-                parts = [(_traced(piece, piece.shapes, device), piece.tight) for piece in pieces]
+                parts = [
+                    (_traced(piece, piece.shapes, False, device), piece.tight) for piece in pieces
+                ]
         found = [_executable(*part, device) for part in parts]
         if all(keys := [key for key, _ in found]):
             store.save(index, (tape, keys, results[0]))
@@ -151,15 +153,18 @@ def _joined(tape: Tape | None, runs: Sequence[Executable]) -> Executable:
 
 
 def _traced(
-    function: Callable[..., object], arrays: Sequence[Array | jax.ShapeDtypeStruct], device: jax.Device
+    function: Callable[..., object],
+    arrays: Sequence[Array | jax.ShapeDtypeStruct],
+    optimised: bool,
+    device: jax.Device,
 ) -> jax.stages.Traced:
     shapes = [jax.ShapeDtypeStruct(array.shape, array.dtype) for array in arrays]
-    token = OWN_SETTINGS.set(True)
+    token = TIER.set("optimised" if optimised else "quick")
     try:
         with jax.default_device(device):
             return jax.jit(function, keep_unused=True).trace(*shapes)  # so the text names them all
     finally:
-        OWN_SETTINGS.reset(token)
+        TIER.reset(token)
 
 
 def _executable(

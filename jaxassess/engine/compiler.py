@@ -4,6 +4,7 @@ import contextlib
 import contextvars
 import functools
 import os
+from typing import Literal
 
 import jax
 import jaxlib
@@ -20,8 +21,8 @@ _SMALL_OPERATIONS: Options = {
     "xla_cpu_parallel_codegen_split_count": 2,
     _EMITTERS: False,  # where there is a choice, the older emitters compile sooner
 }
-# Whether what is being traced will be compiled with those settings, and not by a user's own `jit`.
-OWN_SETTINGS = contextvars.ContextVar("own_settings", default=False)
+# What the code that is being traced is for. None stands for a user's own `jit`, and its settings.
+TIER = contextvars.ContextVar[Literal["quick", "optimised"] | None]("tier", default=None)
 TIGHT_LOOP = "tight_loop"  # the name of a jitted loop that has a short body and very many turns
 _QUICK: Options = {"xla_backend_optimization_level": 0}
 

@@ -38,7 +38,7 @@ class _Needs(IntEnum):
     STATES = 2
 
 
-class _Step(NamedTuple):
+class Step(NamedTuple):
     eqn: JaxprEqn
     inputs: list[int]
     outputs: list[int]
@@ -49,20 +49,22 @@ class Staged:
 
     def __init__(self, joint: Joint, theta: PyTree, states: Array) -> None:
         traced = jax.make_jaxpr(joint)(theta, states)
-        self._count = len(traced.in_avals) - 1
-        self._needs = [_Needs.THETA] * self._count + [_Needs.STATES]
+        self.states = len(traced.in_avals) - 1  # their slot
+        self._needs = [_Needs.THETA] * self.states + [_Needs.STATES]
         self._constants: Slots = {}
-        steps: list[_Step] = []
-        [self._result] = self._record(traced, list(range(self._count + 1)), steps)
-        self._early: list[_Step] = []
-        self._late: list[_Step] = []
-        wanted, self._handed = {self._result}, {self._result}
+        steps: list[Step] = []
+        [self.result] = self._record(traced, list(range(self.states + 1)), steps)
+        self._early: list[Step] = []
+        self.late: list[Step] = []
+        wanted, self._handed = {self.result}, {self.result}
         for step in steps[::-1]:
             if step.eqn.effects or not wanted.isdisjoint(step.outputs):
                 late = max((self._needs[k] for k in step.inputs), default=0) == _Needs.STATES
-                (self._late if late else self._early).append(step)
+                (self.late if late else self._early).append(step)
                 wanted.update(step.inputs)
                 self._handed.update(step.inputs if late else ())
+        self._early.reverse()
+        self.late.reverse()
         self._names = {name for step in steps for name in program.names_in(step.eqn)}
 
     def early(self, theta: PyTree) -> tuple[Slots, Slots]:
@@ -82,10 +84,10 @@ class Staged:
         return self.at(theta)(states)
 
     @functools.cached_property
-    def _copying(self) -> tuple[list[_Step], list[_Step]]:
+    def _copying(self) -> tuple[list[Step], list[Step]]:
         """The steps that only move, shift and scale states, and the gathers that repeat those."""
-        simple, steps, gathers = {self._count}, [], []
-        for step in self._late[::-1]:
+        simple, steps, gathers = {self.states}, [], []
+        for step in self.late:
             varying = [k for k in step.inputs if self._needs[k] == _Needs.STATES]
             name, first = step.eqn.primitive.name, varying == step.inputs[:1]
             if not simple.issuperset(varying):
@@ -108,7 +110,7 @@ class Staged:
                 return function()
             return program.without_batched_lapack(function)
 
-    def _record(self, traced: ClosedJaxpr, inputs: list[int], steps: list[_Step]) -> list[int]:
+    def _record(self, traced: ClosedJaxpr, inputs: list[int], steps: list[Step]) -> list[int]:
         """Add the steps of `traced`, with its calls opened up. Each value gets a numbered slot."""
         jaxpr = traced.jaxpr
         slots = dict(zip(jaxpr.invars, inputs, strict=True))
@@ -124,7 +126,7 @@ class Staged:
             else:
                 needs = max((self._needs[k] for k in own), default=_Needs.NOTHING)
                 outputs = [self._slot(needs) for _ in eqn.outvars]
-                steps.append(_Step(eqn, own, outputs))
+                steps.append(Step(eqn, own, outputs))
             slots.update(zip(eqn.outvars, outputs))
         return list(map(slot, jaxpr.outvars))
 
@@ -149,7 +151,7 @@ class Density(NamedTuple):
     rest: Slots
 
     def __call__(self, states: Array) -> Array:
-        return _run(self.staged._late, self._slots(states))[self.staged._result]
+        return _run(self.staged.late, self._slots(states))[self.staged.result]
 
     @property
     def copy_sizes(self) -> tuple[int, ...]:
@@ -158,7 +160,7 @@ class Density(NamedTuple):
     def with_copies(self, states: Array) -> Array:
         """The states and then their copies, each of which is linear in one state."""
         steps, gathers = self.staged._copying
-        values = _run((steps + gathers)[::-1], self._slots(states))
+        values = _run(steps + gathers, self._slots(states))
         return jnp.concatenate([states, *(values[step.outputs[0]].ravel() for step in gathers)])
 
     def of_copies(self, vector: Array) -> Array:
@@ -169,11 +171,11 @@ class Density(NamedTuple):
         for step, copy in zip(self.staged._copying[1], copies):
             aval = program.aval_of(step.eqn.outvars[0])
             values[step.outputs[0]] = copy.reshape(aval.shape).astype(aval.dtype)
-        others = [step for step in self.staged._late if values.keys().isdisjoint(step.outputs)]
-        return _run(others, values)[self.staged._result]
+        others = [step for step in self.staged.late if values.keys().isdisjoint(step.outputs)]
+        return _run(others, values)[self.staged.result]
 
     def _slots(self, states: Array) -> Slots:
-        return {**self.varying, **self.rest, self.staged._count: states}
+        return {**self.varying, **self.rest, self.staged.states: states}
 
 
 def with_density(
@@ -188,8 +190,8 @@ def _size(atoms: Sequence[Var | Literal]) -> int:
     return math.prod(program.aval_of(atoms[0]).shape)
 
 
-def _run(backwards: list[_Step], values: Slots) -> Slots:
-    for eqn, inputs, outputs in backwards[::-1]:
+def _run(steps: list[Step], values: Slots) -> Slots:
+    for eqn, inputs, outputs in steps:
         values.update(zip(outputs, program.apply(eqn, [values[k] for k in inputs], SUBSTITUTES)))
     return values
 

@@ -1,4 +1,4 @@
-"""A sparse Hessian's values, from one product with each colour of its plan."""
+"""A sparse Hessian's values, by a stencil or from one product with each colour of its plan."""
 
 from collections.abc import Callable
 
@@ -8,6 +8,8 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxassess.arrays import Array
+from jaxassess.engine.compiler import TIER
+from jaxassess.engine.laplace import stencil
 from jaxassess.engine.sparse import Plan
 from jaxassess.engine.sparse.colouring import Colouring, Copies
 from jaxassess.engine.sparse.elimination import add_at, spread, take, unfolded
@@ -17,6 +19,8 @@ from jaxassess.engine.staged import Density, Slots
 def hessian_values(density: Density, states: Array, plan: Plan) -> tuple[Array, Array]:
     """The values, and whether one more product shows an entry outside the pattern."""
     a, b, weights = plan.witnesses
+    if found := _by_stencil(density, states, plan):
+        return found[0], jnp.abs(found[1]) > 1e-9 * jnp.sum(jnp.abs(found[0]))
     if copies := _usable_copies(density, plan):
         values = _through_copies(density, states, copies, len(weights))
         witnessed = _products(density.__call__, states, a[None])[0]
@@ -39,6 +43,14 @@ def weighted_slopes(
         gradient = jax.grad(lambda own, u: total(density._replace(varying=own), u), (0, 1))
         return gradient(density.varying, states)
 
+    if _may_follow(density):
+        found, pull_back = jax.vjp(
+            lambda own, u: _by_stencil(density._replace(varying=own), u, plan),
+            density.varying,
+            states,
+        )
+        if found:
+            return pull_back((weights, jnp.zeros(())))
     if copies := _usable_copies(density, plan):
         return slopes(lambda f, u: weights @ _through_copies(f, u, copies, len(weights)))
 
@@ -53,6 +65,30 @@ def weighted_slopes(
     return jax.lax.scan(
         lambda so_far, turn: (jax.tree.map(jnp.add, so_far, of_turn(*turn)), None), nothing, turns
     )[0]
+
+
+def _may_follow(density: Density) -> bool:
+    """A stencil runs several times as fast as colours do, but takes longer to trace."""
+    return TIER.get() != "quick" and stencil.can_follow(density)
+
+
+def _by_stencil(density: Density, states: Array, plan: Plan) -> tuple[Array, Array] | None:
+    """The values, and a random sum of the terms that lie outside the pattern."""
+    if not (found := _may_follow(density) and stencil.terms(density, states, plan.colouring.size)):
+        return None
+    terms, rows, columns = found
+    own, places, count = (
+        plan.rows * plan.size + plan.columns,
+        rows * plan.size + columns,
+        len(plan.rows),
+    )
+    targets = np.minimum(np.searchsorted(own, places), count - 1)
+    lower = (rows >= columns) & (columns >= 0)
+    inside = lower & (own[targets] == places)
+    targets = np.where(inside, targets, count).astype(np.int32)
+    outside, (a, b, _) = np.flatnonzero(lower & ~inside), plan.witnesses
+    stray = take(terms, outside) @ (a[rows[outside]] * b[columns[outside]])
+    return add_at(jnp.zeros(count + 1), targets, terms)[:count], stray
 
 
 def _usable_copies(density: Density, plan: Plan) -> Copies | None:

@@ -11,7 +11,7 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Float, PyTree
 
 from jaxassess.arrays import Array
-from jaxassess.engine.compiler import OWN_SETTINGS, TIGHT_LOOP
+from jaxassess.engine.compiler import TIER, TIGHT_LOOP
 
 T = TypeVar("T")
 _LARGE = 20_000  # elements
@@ -89,7 +89,7 @@ def one_kernel(function: Callable[..., T], *arguments: PyTree) -> T:
 
     Under XLA's default settings the loop may hold a library call, and could not be compiled so.
     """
-    tagged = OWN_SETTINGS.get() and jax.__version__.startswith("0.10.")
+    tagged = TIER.get() is not None and jax.__version__.startswith("0.10.")
     return _tight(function, tagged)(*arguments)
 
 

@@ -130,7 +130,9 @@ class _Recorder:
             if locate := rules.positions(eqn):  # apart, as they seldom change
                 inputs[1] = self._step((*key, *avals), locate, inputs[1:2], ())
             found = enumerate(zip(functions, shapes))
-            return [self._step((*key, k), function, inputs, shape) for k, (function, shape) in found]
+            return [
+                self._step((*key, k), function, inputs, shape) for k, (function, shape) in found
+            ]
         if (key := (name, *p.items(), *avals)) not in self.pieces:
             self.pieces[key] = self.slot((), 0), Piece(eqn)
         return self._steps("piece", call_compiled, [self.pieces[key][0], *inputs], shapes)
@@ -157,7 +159,9 @@ class _Recorder:
             return slot
         return self._step(("whole", shape), partial(rules.expanded, shape), [slot], shape)
 
-    def _step(self, key: Hashable, function: Callable, inputs: list[int], shape: rules.Shape) -> int:
+    def _step(
+        self, key: Hashable, function: Callable, inputs: list[int], shape: rules.Shape
+    ) -> int:
         return self._steps(key, function, inputs, [shape], single=True)[0]
 
     def _steps(

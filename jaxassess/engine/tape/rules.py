@@ -93,9 +93,9 @@ def whole(eqn: JaxprEqn) -> list[Function]:
             return [partial(_moved, name, {k: v for k, v in p.items() if "sharding" not in k})]
         case "iota":
             return [partial(_counting, result.shape, p["dimension"], result.dtype)]
-        case "reduce_sum" | "reduce_and" | "reduce_or" | "reduce_max" | "reduce_min" if (
-            avals[0].size
-        ):
+        case "reduce_sum" | "reduce_and" | "reduce_or" | "reduce_max" | "reduce_min" if avals[
+            0
+        ].size:
             return [partial(_reduced, name, tuple(p["axes"]), result.dtype)]
         case "cumsum":
             return [partial(_running_sum, p["axis"], p["reverse"])]
