@@ -117,6 +117,8 @@ class Table:
 
     def over(self, years: range, ages: range) -> "Table":
         """This table cut or padded to another grid."""
+        if (years, ages) == (self.years, self.ages):
+            return self
         return self.replace(years=years, ages=ages, values=self.on(years, ages))
 
     def replace(self, **fields: Any) -> "Table":

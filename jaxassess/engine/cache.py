@@ -30,7 +30,6 @@ from jaxassess.engine.compiler import (
     require_float64,
 )
 from jaxassess.engine.fingerprint import (
-    ARRAYS,
     arrays_in,
     constants_digest,
     digest,
@@ -39,6 +38,7 @@ from jaxassess.engine.fingerprint import (
     fingerprint,
     hollow,
     machine_digest,
+    signature,
     source_digest,
 )
 from jaxassess.engine.tape import Tape, can_record, record
@@ -81,18 +81,14 @@ def compiled(function: Callable[P, T], optimised: bool = False) -> Callable[P, T
 
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
-        leaves, structure = jax.tree.flatten((args, kwargs))
-        arrays = arrays_in(leaves)
+        arrays = arrays_in((args, kwargs))
         if any(isinstance(array, jax.core.Tracer) for array in arrays):
             return function(*args, **kwargs)
         require_float64()
         device = device_for(batch=optimised)
         if any(isinstance(array, jax.Array) and array.devices() != {device} for array in arrays):
             return eqx.filter_jit(function)(*args, **kwargs)
-        kinds = [(x.shape, x.dtype) if isinstance(x, ARRAYS) else (type(x), x) for x in leaves]
-        signature = (function, structure, tuple(kinds), _settings(), optimised, device)
-        find = functools.partial(compile_for, function, (args, kwargs), optimised, device)
-        return (recall(_shortcuts, signature, find) if _hashable(signature) else find())(arrays)
+        return compile_for(function, (args, kwargs), optimised, device)(arrays)
 
     return call
 
@@ -110,6 +106,19 @@ def compile_for(
     fingerprints of its static arguments tell all that they do, so it can be found on disk without
     tracing it. Unless it is to be `optimised` it runs from a tape, if it can.
     """
+    find = functools.partial(_find, function, arguments, optimised, device, data)
+    if (shapes := signature(arguments)) is None:
+        return find()
+    return recall(_shortcuts, (function, shapes, _settings(), optimised, device), find)
+
+
+def _find(
+    function: Callable[..., object],
+    arguments: tuple[tuple[object, ...], dict[str, object]],
+    optimised: bool,
+    device: jax.Device,
+    data: int | None,
+) -> Compiled:
     arrays, shell = hollow(arguments)
     mark = fingerprint(
         (function, shell, _settings(), options_for(device, optimised), machine_digest(device))
@@ -222,14 +231,6 @@ def _share_of_maps() -> float:
 
 def _settings() -> tuple[object, ...]:
     return tuple(getattr(jax.config, name) for name in _SETTINGS)
-
-
-def _hashable(item: object) -> bool:
-    try:
-        hash(item)
-    except TypeError:
-        return False
-    return True
 
 
 def _compile(lowered: jax.stages.Lowered, options: Options, key: str, lapack: bool) -> Executable:

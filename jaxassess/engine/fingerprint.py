@@ -9,7 +9,8 @@ import pkgutil
 import platform
 import sys
 import types
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Hashable, Iterable, Iterator, Mapping
+from itertools import chain
 from pathlib import Path
 from typing import NamedTuple
 
@@ -151,16 +152,41 @@ def _is_ours(code: type | types.FunctionType) -> bool:
     return trusted and (found is code or getattr(found, "__wrapped__", None) is code)
 
 
+def signature(tree: PyTree) -> Hashable | None:
+    """Quicker than the `fingerprint` of its shell, for this process alone. None if it has none."""
+    leaves, structure = jax.tree.flatten(tree)
+    kinds = [(x.shape, x.dtype) if isinstance(x, ARRAYS) else (type(x), x) for x in leaves]
+    try:
+        hash(found := (structure, *kinds))
+    except TypeError:
+        return None
+    return found
+
+
 def code_stamp() -> int:
     """A number that changes when any loaded function or class of the library is replaced."""
-    ids: list[int] = []
-    for home, module in [*sys.modules.items()]:
-        if home.startswith(_PACKAGE):
-            ids += map(id, members := vars(module).values())
-            for item in members:
-                if issubclass(type(item), type) and item.__module__ == home:
-                    ids += map(id, vars(item).values())
-    return hash(tuple(ids))
+    modules = [vars(module) for module in _loaded_modules(len(sys.modules))]
+    outer = _identities(modules)
+    return hash((outer, _identities(_classes(outer))))
+
+
+def _identities(namespaces: Iterable[Mapping[str, object]]) -> int:
+    return hash(tuple(map(id, chain.from_iterable(own.values() for own in namespaces))))
+
+
+@functools.lru_cache(1)
+def _loaded_modules(count: int) -> list[types.ModuleType]:
+    return [module for home, module in [*sys.modules.items()] if home.startswith(_PACKAGE)]
+
+
+@functools.lru_cache(1)
+def _classes(stamp: int) -> list[Mapping[str, object]]:
+    return [
+        vars(item)
+        for module in _loaded_modules(len(sys.modules))
+        for item in [*vars(module).values()]
+        if issubclass(type(item), type) and item.__module__ == module.__name__
+    ]
 
 
 def engine_digest() -> str:

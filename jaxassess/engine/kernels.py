@@ -48,6 +48,12 @@ class Form:
     def fingerprint(self) -> Fingerprint:
         return fingerprint((self.program, self.plan and self.plan.digest, self.integrated))
 
+    def __hash__(self) -> int:
+        return hash(self.fingerprint)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Form) and self.fingerprint == other.fingerprint
+
 
 class Kernels:
     """The kernels of one traced function, on one set of data. They take and give NumPy arrays."""

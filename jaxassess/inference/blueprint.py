@@ -16,7 +16,7 @@ from jaxtyping import PyTree
 from jaxassess.arrays import Array, Values
 from jaxassess.engine.cache import recall
 from jaxassess.engine.compiler import device_for, require_float64
-from jaxassess.engine.fingerprint import Fingerprint, code_stamp, fingerprint, hollow
+from jaxassess.engine.fingerprint import Fingerprint, code_stamp, fingerprint, hollow, signature
 from jaxassess.engine.parameters import Layout
 from jaxassess.engine.sparse import Plan, kind_of, plan_for
 from jaxassess.engine.tracing import Traced, trace
@@ -140,9 +140,9 @@ class Blueprint:
 
     def traced(self, function: ModelFunction, shapes: Shapes, data: PyTree) -> Traced:
         """The same, remembered."""
-        shell = hollow(data)[1]
-        if (key := fingerprint((function, shapes, shell))) not in self.traces:
-            self.traces[key] = self.trace(function, shapes, data), shell
+        key = fingerprint((function, shapes)), signature(data) or fingerprint(hollow(data)[1])
+        if key not in self.traces:
+            self.traces[key] = self.trace(function, shapes, data), hollow(data)[1]
         return self.traces[key][0]
 
     def planned(self, states: Values, data: PyTree, batch: bool = False) -> Self:

@@ -1,8 +1,9 @@
 """One fit, driven from Python: the optimiser runs in NumPy, and calls a few small kernels."""
 
+import copy
 import functools
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -60,10 +61,20 @@ class Driver:
         self._optimised, self._follows = optimised, self._incidence(self._density)
         self._make_plan(None)
 
+    def at(self, solution: Solution) -> Self:
+        """The driver of the same problem, standing at its solution."""
+        moved = copy.copy(self)
+        vars(moved).pop("_first_point", None)
+        moved.problem = self.problem.replace(x=solution.x, states=solution.states)
+        moved._states, moved._near = self._states.copy(), self._near if solution.converged else None
+        moved._states[self._own] = self.problem.blueprint.flatten(solution.states, np)
+        return moved
+
     def point(self, x: Array, memory: Memory, tolerance: Array | float = EXACT) -> Point:
         """The objective at `x`, with the inner solve started from `memory`."""
         natural = self._natural(x)
         point = self._kernels.point(natural[self._density.positions], memory, tolerance)
+        self._near = point.memory if point.status == Status.OK else None
         gradient = self._chain(point.gradient, self._follows, natural)
         return Point(point.value, gradient, point.states[self._own], *point[3:]).within(
             self._moving
@@ -133,13 +144,14 @@ class Driver:
     def _first_point(self) -> Point:
         x = np.asarray(self.problem.x)
         with np.errstate(all="ignore"):
-            return self._covered(lambda: self.point(x, self._kernels.start(self._states)))
+            return self._covered(lambda: self.point(x, self._near or self._kernels.start(self._states)))
 
     def _make_plan(self, covering: Plan | None) -> None:
         traced, device = self._density, device_for(batch=False)
         self._plan = plan_of(traced, self._states, self._data, device, covering)
         form = Form(traced.program, self._plan, self.problem.blueprint.integrated)
         self._kernels = Kernels(form, traced.given(self._data), self._optimised)
+        self._near: Memory = None  # of the last evaluation
 
     def _covered(self, run: Callable[[], Result]) -> Result:
         """`run`, and again with a wider plan if the Hessian proves to have other entries."""
@@ -204,9 +216,9 @@ class Driver:
         return np.asarray(slopes)[..., incidence[0]] @ incidence[1] * scale
 
     def _nearby(self, rows: Array, memory: Memory) -> Array:
-        natural = np.array([self._natural(x) for x in rows])
+        natural = self._natural(rows)
         slopes, states = self._kernels.nearby(natural[:, self._density.positions], memory)
-        gradients = np.array([self._chain(s, self._follows, at) for s, at in zip(slopes, natural)])
+        gradients = self._chain(slopes, self._follows, natural)
         return np.hstack([np.where(self._moving, gradients, 0.0), states[:, self._own]])
 
     def _curvature(self, x: Array, memory: Memory) -> tuple[Array, Array]:

@@ -30,9 +30,11 @@ def refit_model(model: M, options: Mapping[str, PyTree]) -> M:
     return model.replace(**merged) if merged else model
 
 
-def solve_with_fallback(model: BaseModel, problem: Problem) -> tuple[Solution, list[str]]:
+def solve_with_fallback(
+    model: BaseModel, problem: Problem, driver: Driver | None = None
+) -> tuple[Solution, list[str]]:
     """Solve; failing that, fit each `easier` model and release it. Notes say if that did it."""
-    solution = Driver(problem).solve()
+    solution = (driver or Driver(problem)).solve()
     if solution.converged:
         return solution, []
     for options in model.easier(problem.data):
