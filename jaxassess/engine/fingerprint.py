@@ -191,6 +191,12 @@ def _classes(stamp: int) -> list[Mapping[str, object]]:
 
 def engine_digest() -> str:
     """The engine as it stands in memory, so that an edit or a patch of it misses the cache."""
+    _engine_modules()
+    return _engine_digest(code_stamp())
+
+
+@functools.lru_cache(1)
+def _engine_digest(stamp: int) -> str:
     members = (vars(module).items() for module in _engine_modules())
     return digest(*(text for items in members for text in _described(items, set())))
 

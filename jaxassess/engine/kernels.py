@@ -25,7 +25,7 @@ from jaxassess.engine.laplace import uncertainty
 from jaxassess.engine.laplace.mode import EXACT, Mode, code, cold_start, find_mode, hessian_columns
 from jaxassess.engine.laplace.objective import value_and_gradient
 from jaxassess.engine.solution import Memory, Point
-from jaxassess.engine.sparse import Plan, factorise, inverse_diagonal, solve, whiten
+from jaxassess.engine.sparse import Factor, Plan, factorise, inverse_diagonal, solve, whiten
 from jaxassess.engine.staged import Joint, Staged
 from jaxassess.engine.status import Status
 from jaxassess.engine.tracing import Program
@@ -107,14 +107,14 @@ class Kernels:
 
     def values(self, cells: np.ndarray, states: np.ndarray) -> list[np.ndarray]:
         """The function's results."""
-        return jax.device_get(self._call(_values, cells, states))
+        return [*map(np.asarray, self._call(_values, cells, states))]
 
     def rows(
         self, cells: np.ndarray, states: np.ndarray, memory: Memory, positions: np.ndarray
-    ) -> tuple[list[np.ndarray], uncertainty.Rows]:
-        """The function's results, and the slopes of a batch of elements of the first."""
-        results, rows = self._call(_rows, cells, states, memory, positions)
-        return [*map(np.asarray, results)], uncertainty.Rows(*map(np.asarray, rows))
+    ) -> uncertainty.Rows:
+        """The slopes of a batch of elements of the function's first result."""
+        rows = self._call(_rows, cells, states, memory and memory.factor, positions)
+        return uncertainty.Rows(*map(np.asarray, rows))
 
     def _call(self, kernel: Callable, *arrays: PyTree) -> PyTree:
         optimised = self.much_used or self._seconds[kernel] >= self._cost
@@ -226,10 +226,14 @@ def _values(form: Form, given: list[Array], cells: Array, states: Array) -> list
 
 
 def _rows(
-    form: Form, given: list[Array], cells: Array, states: Array, mode: Memory, positions: Array
-) -> tuple[list[jax.Array], uncertainty.Rows]:
-    at = (cells, states, mode and mode.factor, form.plan)
-    rows = safely(
+    form: Form,
+    given: list[Array],
+    cells: Array,
+    states: Array,
+    factor: Factor | None,
+    positions: Array,
+) -> uncertainty.Rows:
+    at = (cells, states, factor, form.plan)
+    return safely(
         _joint(form, given), *at[:2], lambda f: uncertainty.linearised(f, *at)[1](positions)
     )
-    return form.program(cells, states, given), rows

@@ -90,13 +90,18 @@ class Driver:
         """Minimise the objective, and judge the result."""
         return self._covered(self._solve)
 
-    def _solve(self) -> Solution:
+    def least(self) -> float:
+        """Where the first descent ends, with no Hessian and so no verdict. NaN if it failed."""
+        solution = self._solve(judged=False)
+        return float(solution.value) if solution.converged else np.nan
+
+    def _solve(self, judged: bool = True) -> Solution:
         problem, space = self.problem, self.problem.space
         own_search = type(problem.model).search is not BaseModel.search
         x = np.asarray(_searched(problem) if own_search else problem.x, float)
         x, memory = np.clip(x, space.lower, space.upper), self._kernels.start(self._states)
         blank = Point(np.zeros(()), 0 * x, self._states[self._own], np.zeros((), np.int32), memory)
-        run = functools.partial(minimise, self.point, x, blank, space)
+        run = functools.partial(minimise, self.point, x, blank, space, judged=judged)
         if self._plan is None:
             solution = run(hessian=lambda x: self._curvature(x, None)[0])
         else:
@@ -144,7 +149,9 @@ class Driver:
     def _first_point(self) -> Point:
         x = np.asarray(self.problem.x)
         with np.errstate(all="ignore"):
-            return self._covered(lambda: self.point(x, self._near or self._kernels.start(self._states)))
+            return self._covered(
+                lambda: self.point(x, self._near or self._kernels.start(self._states))
+            )
 
     def _make_plan(self, covering: Plan | None) -> None:
         traced, device = self._density, device_for(batch=False)
@@ -174,10 +181,10 @@ class Driver:
         if mode is not None and mode.status == Status.OK:  # for the states that padding added
             at = (at[0], np.array(mode.states))
             at[1][self._own] = self._states[self._own]
-        results = [] if count else kernels.values(*at)
+        results = kernels.values(*at)
         errors, incidence = [np.zeros(0)], self._incidence(traced)
         for start in range(0, count, uncertainty.BATCH):
-            results, rows = kernels.rows(*at, mode, start + np.arange(uncertainty.BATCH))
+            rows = kernels.rows(*at, mode, start + np.arange(uncertainty.BATCH))
             by_x = self._chain(rows.by_parameters, incidence, natural)
             rows = uncertainty.Rows(
                 by_x, np.asarray(rows.by_states)[:, self._own], rows.conditional

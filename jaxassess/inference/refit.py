@@ -89,6 +89,12 @@ def resolve(
     return cold, solution
 
 
+def least_objective(model: BaseModel, earlier: Problem, start: Mapping[str, object]) -> float:
+    """Where a descent from `earlier`'s optimum ends, at a third of the cost of `resolve`; or NaN."""
+    cold = Problem.pose(model, earlier.data, _method(earlier), earlier)
+    return Driver(_warmed(cold, earlier, start)).least()
+
+
 def _clearly_lower(first: Solution, second: Solution) -> bool:
     """A value at which the inner solve failed means nothing."""
     meant = first.status not in (Status.NOT_FINITE, Status.NO_MODE, Status.PATTERN)

@@ -7,7 +7,7 @@ import numpy as np
 from jaxassess.arguments import normal_quantile
 from jaxassess.data.arrays import last_year
 from jaxassess.errors import InputError, spans
-from jaxassess.inference.refit import LOCAL
+from jaxassess.inference.refit import LOCAL, least_objective, refit_model
 
 if TYPE_CHECKING:
     from jaxassess.models.fit import Fit
@@ -43,12 +43,20 @@ def high_plateau(fit: "Fit") -> list[str]:
     if fit.log_likelihood is None or free["se"].isna().all():
         return []
     name, start = (free["se"] / free["estimate"]).idxmin(), dict(free["estimate"] / _FACTOR)
+    options, critical = (
+        {"fixed": {name: start.pop(name)}, "start": start},
+        normal_quantile(0.95) ** 2,
+    )
     try:
-        larger = fit.refit(fixed={name: start.pop(name)}, start=start)
+        # Most stocks reject it by so much that no verdict on that refit is needed.
+        reached = least_objective(refit_model(fit.model, options), fit.posed, start)
+        if 2 * (reached - fit.objective) > 2 * critical:
+            return []
+        larger = fit.refit(None, **options)
     except InputError:  # the user's bounds already rule it out
         return []
     fall = larger.objective - fit.objective
-    if not (larger.converged and 2 * fall < normal_quantile(0.95) ** 2):
+    if not (larger.converged and 2 * fall < critical):
         return []
     size = _size(fit)
     ratio = np.nanmedian(larger.summary()[size] / fit.summary()[size])

@@ -19,6 +19,7 @@ from jaxassess.engine.solution import Evaluate, Point, Solution
 from jaxassess.engine.status import Status
 
 _BETWEEN_HESSIANS = 16  # steps, where the Hessian is exact
+_ROUGH = 1e-3  # the Newton decrement at which a search that will not be judged ends
 
 
 @np.errstate(all="ignore")
@@ -31,14 +32,16 @@ def minimise(
     guide: search.Guide | None = None,
     covariance: Array | None = None,
     nearby: search.Nearby | None = None,
+    judged: bool = True,
 ) -> Solution:
     """Minimise from `x`. `blank` gives the shapes of a point, and the first memory.
 
     Without an exact `hessian` it is found by differences of the gradient, and a `guide` may stand
     in for it during the first steps, and `nearby` may take them all in one batch.
 
-    With the `covariance` of a similar problem, no Hessian is
-    measured unless the descent falters; the solution then has no standard errors of its own.
+    With the `covariance` of a similar problem, no Hessian is measured unless the descent falters;
+    the solution then has no standard errors of its own. Unless it is to be `judged`, the search
+    ends with its first descent, and only the value means anything.
     """
     xp, size = namespace(x), len(x)
     if not size:
@@ -92,9 +95,14 @@ def minimise(
         return state._replace(done=done, tolerance=xp.array(search.POLISHED))
 
     state = search.begin(x, blank, 1 if hessian or guide else patience, 2 if guide else 0)
+    if not (judged or hessian):
+        state = state._replace(tolerance=xp.array(_ROUGH))
     if covariance is not None:
         state = search.inherit(state, covariance, space)
-    state = repeat(xp, lambda state: ~state.done, run_phase, state)
+    state = repeat(xp, lambda s: ~s.done & (judged | ~s.measuring), run_phase, state)
+    if not (judged or hessian):
+        arrived = (state.point.status == Status.OK) & (state.proposal.decrement <= _ROUGH)
+        return _verdict(state, space)._replace(converged=arrived)
     solution = _verdict(state, space)
     if covariance is None:
         return solution

@@ -5,6 +5,7 @@ for as long as NumPy can do it on the way. What NumPy cannot do, or would do slo
 left to XLA as a small program of its own: a piece.
 """
 
+import math
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -19,6 +20,7 @@ from jaxassess.engine.compiler import TIGHT_LOOP
 from jaxassess.engine.tape import rules
 from jaxassess.engine.tape.replay import Block, Loop, Slots, Step, Tape, call_compiled
 
+_SHORT = 200  # elements
 _OPENED = program.CALLS | {"custom_jvp_call", "custom_vjp_call"}
 
 
@@ -121,7 +123,7 @@ class _Recorder:
             return [self._aligned(inputs[0], p["broadcast_dimensions"], len(shapes[0]))]
         if function := rules.elementwise(eqn):
             shape = np.broadcast_shapes(*(self._shapes[slot] for slot in inputs))
-            return [self._step((name, *p.values()), function, inputs, shape)]
+            return [self._step((name, *p.values()), function, self._laid_out(inputs, shape), shape)]
         inputs = [self._whole(slot, aval.shape) for slot, aval in zip(inputs, avals)]
         if name == "while" and not p["cond_jaxpr"].out_avals[0].shape:
             return self._loop(eqn, inputs, shapes)
@@ -152,7 +154,17 @@ class _Recorder:
         shape = tuple(lengths.get(axis, 1) for axis in range(min(lengths, default=rank), rank))
         if shape == own:
             return slot
-        return self._step(shape, partial(rules.reshaped, shape), [slot], shape)
+        return self._step(shape, rules.reshaper(shape), [slot], shape)
+
+    def _laid_out(self, inputs: list[int], shape: rules.Shape) -> list[int]:
+        """NumPy is slow to repeat a short row. What an outer block can repeat once, it does."""
+        depth = max(self._depths[slot] for slot in inputs)
+        return [
+            self._whole(slot, shape[-max(len(own), 2) :])
+            if self._depths[slot] < depth and own and 1 < math.prod(own) < _SHORT
+            else slot
+            for slot, own in ((slot, self._shapes[slot]) for slot in inputs)
+        ]
 
     def _whole(self, slot: int, shape: rules.Shape) -> int:
         if self._shapes[slot] == shape:

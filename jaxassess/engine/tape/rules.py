@@ -1,9 +1,9 @@
 """The NumPy function for an equation. There is none wherever XLA's answer might be another."""
 
 import math
+import operator
 from collections.abc import Callable, Sequence
 from functools import partial
-from operator import itemgetter, methodcaller
 
 import numpy as np
 from jax import lax
@@ -18,7 +18,12 @@ Function = Callable[..., np.ndarray]
 
 UNCHANGED = frozenset({"copy", "name", "optimization_barrier", "stop_gradient"})
 _KINDS = {np.dtype(kind) for kind in (bool, np.int8, np.int32, np.int64, np.float64)}
-_EXACT = "abs add add_any and eq floor ge gt is_finite le lt max min mul ne neg not or sign sub xor"
+# Python's operators are ten times as quick as NumPy's functions on single numbers.
+_EXACT: dict[str, Function] = {
+    **{name: getattr(operator, name) for name in "add eq ge gt le lt mul ne neg sub xor".split()},
+    **{name: primitives.ARITHMETIC[name] for name in "abs floor is_finite max min sign".split()},
+    **{"add_any": operator.add, "and": operator.and_, "or": operator.or_, "not": operator.invert},
+}
 _OF_FLOATS: dict[str, Function] = {
     **{name: getattr(np, name) for name in "exp expm1 log log1p sqrt square sin cos tanh".split()},
     "div": np.divide,
@@ -38,12 +43,12 @@ def elementwise(eqn: JaxprEqn) -> Function | None:
     if not (eqn.invars and _usual(eqn)) or p.get("out_dtype"):
         return None
     first = aval_of(eqn.invars[0]).dtype
-    if name in _EXACT.split():
-        return primitives.ARITHMETIC[name]
+    if name in _EXACT:
+        return _EXACT[name]
     if name == "select_n" and first.kind == "b" and len(eqn.invars) == 3:
         return _select
     if name == "convert_element_type" and (first.kind, p["new_dtype"].kind) != ("f", "i"):
-        return methodcaller("astype", p["new_dtype"], copy=False)
+        return operator.methodcaller("astype", p["new_dtype"], copy=False)
     if first.kind != "f":
         return None
     if name in _SPECIAL:
@@ -79,17 +84,26 @@ def whole(eqn: JaxprEqn) -> list[Function]:
     match name:
         case "slice":
             strides = p["strides"] or (1,) * result.ndim
-            return [itemgetter((*map(slice, p["start_indices"], p["limit_indices"], strides),))]
+            return [
+                operator.itemgetter((*map(slice, p["start_indices"], p["limit_indices"], strides),))
+            ]
         case "split":
             ends, before = np.cumsum([0, *p["sizes"]]).tolist(), (slice(None),) * p["axis"]
-            return [itemgetter((*before, slice(*pair))) for pair in zip(ends, ends[1:])]
+            return [operator.itemgetter((*before, slice(*pair))) for pair in zip(ends, ends[1:])]
         case "squeeze" | "reshape" if name == "squeeze" or p["dimensions"] is None:
-            return [partial(reshaped, result.shape)]
+            return [reshaper(result.shape)]
         case "pad" if all(low >= 0 and high >= 0 for low, high, _ in p["padding_config"]):
             config = zip(p["padding_config"], result.shape)
             into = [slice(low, length - high, gap + 1) for (low, high, gap), length in config]
             return [partial(_padded, result.shape, (*into,))]
-        case "concatenate" | "pad" | "reshape" | "rev" | "stack" | "tile" | "transpose":
+        case "pad" if all(max(low, high) <= 0 == gap for low, high, gap in p["padding_config"]):
+            kept = zip(p["padding_config"], result.shape)
+            return [operator.itemgetter((*(slice(-low, n - low) for (low, _, _), n in kept),))]
+        case "concatenate":
+            return [partial(_joined, p["dimension"])]
+        case "reduce_sum" if avals[0].size == result.size:
+            return [reshaper(result.shape)]
+        case "pad" | "reshape" | "rev" | "stack" | "tile" | "transpose":
             return [partial(_moved, name, {k: v for k, v in p.items() if "sharding" not in k})]
         case "iota":
             return [partial(_counting, result.shape, p["dimension"], result.dtype)]
@@ -109,8 +123,8 @@ def whole(eqn: JaxprEqn) -> list[Function]:
     return []
 
 
-def reshaped(shape: Shape, array: np.ndarray) -> np.ndarray:
-    return array.reshape(shape)
+def reshaper(shape: Shape) -> Function:
+    return operator.methodcaller("reshape", shape)
 
 
 def expanded(shape: Shape, array: np.ndarray) -> np.ndarray:
@@ -122,6 +136,8 @@ def expanded(shape: Shape, array: np.ndarray) -> np.ndarray:
 
 
 def _select(which: np.ndarray, no: np.ndarray, yes: np.ndarray) -> np.ndarray:
+    if not which.ndim and no.shape == yes.shape:
+        return yes if which else no
     return np.where(which, yes, no)
 
 
@@ -139,6 +155,10 @@ def _padded(
     result = np.full(shape, fill) if fill else np.zeros(shape, array.dtype)
     result[into] = array
     return result
+
+
+def _joined(axis: int, *arrays: np.ndarray) -> np.ndarray:
+    return np.concatenate(arrays, axis)
 
 
 def _moved(name: str, p: Params, *arrays: np.ndarray) -> np.ndarray:
