@@ -98,7 +98,7 @@ def whole(eqn: JaxprEqn) -> list[Function]:
             return [partial(_padded, result.shape, (*into,))]
         case "pad" if all(max(low, high) <= 0 == gap for low, high, gap in p["padding_config"]):
             kept = zip(p["padding_config"], result.shape)
-            return [operator.itemgetter((*(slice(-low, n - low) for (low, _, _), n in kept),))]
+            return [partial(_trimmed, (*(slice(-low, n - low) for (low, _, _), n in kept),))]
         case "concatenate":
             return [partial(_joined, p["dimension"])]
         case "reduce_sum" if avals[0].size == result.size:
@@ -155,6 +155,10 @@ def _padded(
     result = np.full(shape, fill) if fill else np.zeros(shape, array.dtype)
     result[into] = array
     return result
+
+
+def _trimmed(kept: tuple[slice, ...], array: np.ndarray, _: np.ndarray) -> np.ndarray:
+    return array[kept]
 
 
 def _joined(axis: int, *arrays: np.ndarray) -> np.ndarray:
