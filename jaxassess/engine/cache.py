@@ -33,13 +33,12 @@ from jaxassess.engine.fingerprint import (
     arrays_in,
     constants_digest,
     digest,
-    engine_digest,
+    engine_key,
     fill,
     fingerprint,
     hollow,
     machine_digest,
     signature,
-    source_digest,
 )
 from jaxassess.engine.tape import Tape, can_record, record
 
@@ -126,9 +125,7 @@ def _find(
 
     def build() -> Compiled:
         _make_room()
-        index = None
-        if data is not None and mark.portable:
-            index = digest(mark.digest, engine_digest(), source_digest())
+        index = None if data is None else engine_key(mark)
         if entry := store.load(index):
             tape, keys, result = entry
             if all(runs := [_loaded(key, device) for key in keys]):
@@ -143,12 +140,10 @@ def _find(
 
         traced = _traced(flat, arrays, optimised, device)
         tape, parts = None, [(traced, optimised)]
-        if data is not None and not optimised and device.platform == "cpu":
-            if can_record(traced.jaxpr):
-                tape, pieces = record(traced.jaxpr, data)
-                parts = [
-                    (_traced(piece, piece.shapes, False, device), piece.tight) for piece in pieces
-                ]
+        quick = not optimised and device.platform == "cpu"
+        if data is not None and quick and can_record(traced.jaxpr):
+            tape, pieces = record(traced.jaxpr, data)
+            parts = [(_traced(piece, piece.shapes, False, device), piece.tight) for piece in pieces]
         found = [_executable(*part, device) for part in parts]
         if all(keys := [key for key, _ in found]):
             store.save(index, (tape, keys, results[0]))

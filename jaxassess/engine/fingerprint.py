@@ -189,6 +189,11 @@ def _classes(stamp: int) -> list[Mapping[str, object]]:
     ]
 
 
+def engine_key(mark: Fingerprint) -> str | None:
+    """The name on disk of what the engine makes from `mark`, if another process could use it."""
+    return digest(mark.digest, engine_digest(), source_digest()) if mark.portable else None
+
+
 def engine_digest() -> str:
     """The engine as it stands in memory, so that an edit or a patch of it misses the cache."""
     _engine_modules()

@@ -1,8 +1,8 @@
 """The few small programs that a single fit calls from Python.
 
 Each is a function of `cells`, the parameter values as the density reads them, so none depends on
-how those are shared, fixed or transformed. Each is compiled quickly at first, and again with full
-optimisation once it has run for about as long as that takes.
+how those are shared, fixed or transformed. Each runs from a tape at first, and is compiled once it
+has run for about as long as that takes.
 """
 
 import time
@@ -18,9 +18,10 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxassess.arrays import Array
+from jaxassess.engine import store
 from jaxassess.engine.cache import Compiled, compile_for, recall
 from jaxassess.engine.compiler import device_for
-from jaxassess.engine.fingerprint import Fingerprint, fill, fingerprint
+from jaxassess.engine.fingerprint import Fingerprint, engine_key, fill, fingerprint, machine_digest
 from jaxassess.engine.laplace import uncertainty
 from jaxassess.engine.laplace.mode import EXACT, Mode, code, cold_start, find_mode, hessian_columns
 from jaxassess.engine.laplace.objective import value_and_gradient
@@ -33,7 +34,7 @@ from jaxassess.engine.tracing import Program
 _DIRECTIONS, _NEARBY = 16, 6  # columns of a Hessian that are found in one call
 
 T = TypeVar("T")
-_seconds_run: OrderedDict[Hashable, defaultdict[Callable, float]] = OrderedDict()
+_uses: OrderedDict[Hashable, "_Use"] = OrderedDict()
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,21 +56,44 @@ class Form:
         return isinstance(other, Form) and self.fingerprint == other.fingerprint
 
 
+class _Use:
+    """How long the kernels of a form have run. Later processes are told which were compiled."""
+
+    def __init__(self, form: Form, device: jax.Device) -> None:
+        self.seconds: defaultdict[str, float] = defaultdict(float)
+        self._cost = 3 + 0.05 * len(form.program.jaxpr.eqns)  # seconds to compile one, roughly
+        self._key = engine_key(fingerprint((form, machine_digest(device))))
+        self._compiled: set[str] = store.load(self._key) or set()
+
+    @property
+    def heavy(self) -> bool:
+        """Whether `_point` has run for long enough to repay compiling all the others."""
+        return self.seconds["_point"] >= 2 * self._cost or "all" in self._compiled
+
+    def repays(self, name: str) -> bool:
+        return name in self._compiled or self.heavy or self.seconds[name] >= self._cost
+
+    def note_compiled(self, name: str) -> None:
+        if (name := "all" if self.heavy else name) not in self._compiled:
+            self._compiled.add(name)
+            store.save(self._key, self._compiled)
+
+
 class Kernels:
     """The kernels of one traced function, on one set of data. They take and give NumPy arrays."""
 
     def __init__(self, form: Form, given: Sequence[Array], optimised: bool = False) -> None:
         self.form, self.device = form, device_for(batch=False)
         self._given = jax.device_put(list(given), self.device)
-        self._seconds = recall(_seconds_run, form.fingerprint, lambda: defaultdict(float))
-        self._cost = 3 + 0.05 * len(form.program.jaxpr.eqns)  # seconds to optimise one, roughly
-        self._seconds[_point] += 2 * self._cost * optimised
+        self._use = recall(_uses, (form, self.device), lambda: _Use(form, self.device))
         self._ready: dict[tuple[Callable, bool], Compiled] = {}
+        if optimised:
+            self._use.seconds["_point"] = np.inf
 
     @property
     def much_used(self) -> bool:
-        """Whether `point` has run for long enough to repay optimising all the others."""
-        return self._seconds[_point] >= 2 * self._cost
+        """Whether all the kernels are compiled."""
+        return self._use.heavy
 
     def start(self, states: np.ndarray) -> Memory:
         """The memory from which a first evaluation seeks the mode."""
@@ -117,16 +141,18 @@ class Kernels:
         return uncertainty.Rows(*map(np.asarray, rows))
 
     def _call(self, kernel: Callable, *arrays: PyTree) -> PyTree:
-        optimised = self.much_used or self._seconds[kernel] >= self._cost
+        optimised = self._use.repays(kernel.__name__)
         if (ready := self._ready.get((kernel, optimised))) is None:
             arguments = (self.form, self._given, *arrays)
             ready = compile_for(kernel, (arguments, {}), optimised, self.device, len(self._given))
             self._ready[kernel, optimised] = ready
+            if optimised:
+                self._use.note_compiled(kernel.__name__)
         began = time.perf_counter()
         results = ready.run(*self._given, *jax.tree.leaves(arrays))
         if results and isinstance(results[0], jax.Array):
             results[0].block_until_ready()
-        self._seconds[kernel] += time.perf_counter() - began
+        self._use.seconds[kernel.__name__] += time.perf_counter() - began
         return fill(ready.result, results)
 
 

@@ -151,7 +151,7 @@ class Layout:
         return np.array([TRANSFORMS[t].bend(v) for t, v in zip(self.transforms, natural)])
 
     def natural(self, x: Array, constraints: Constraints, xp: ModuleType = jnp) -> Array:
-        """The vector of natural values, with fixed and shared elements in place; or rows of such."""
+        """The natural values along the last axis, with fixed and shared elements in place."""
         moving = self.to_natural(x[..., constraints.source], xp)
         return xp.where(xp.isnan(constraints.held), moving, constraints.held)
 

@@ -90,7 +90,7 @@ def resolve(
 
 
 def least_objective(model: BaseModel, earlier: Problem, start: Mapping[str, object]) -> float:
-    """Where a descent from `earlier`'s optimum ends, at a third of the cost of `resolve`; or NaN."""
+    """Where a descent from `earlier`'s optimum ends, or NaN. It costs a third of `resolve`."""
     cold = Problem.pose(model, earlier.data, _method(earlier), earlier)
     return Driver(_warmed(cold, earlier, start)).least()
 

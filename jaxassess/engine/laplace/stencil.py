@@ -18,12 +18,12 @@ from jax.extend.core import JaxprEqn
 
 from jaxassess.arrays import Array
 from jaxassess.engine import program
+from jaxassess.engine.primitives import ELEMENTWISE, MOVES, names
 from jaxassess.engine.program import aval_of
-from jaxassess.engine.sparse.pattern.primitives import ELEMENTWISE, MOVES
 from jaxassess.engine.staged import Density, Staged, Step
 
-_MOVES = frozenset(
-    "broadcast_in_dim concatenate pad reshape rev slice split squeeze stack transpose unstack".split()
+_MOVES = names(
+    "broadcast_in_dim concatenate pad reshape rev slice split squeeze stack transpose unstack"
 )
 _SIGNS = {"add": (1, 1), "add_any": (1, 1), "sub": (1, -1), "neg": (-1,)}
 _LINEAR = {*_MOVES, *_SIGNS, "mul", "div", "select_n", "reduce_sum", "dot_general"}

@@ -47,9 +47,9 @@ def acceptable(change: Array, slope: Array, new_slope: Array) -> Array:
 def next_radius(radius: Array, size: Array, change: Array, slope: Array, taken: Array) -> Array:
     """Grow after a good step; after a bad one, shrink to the minimum of a parabola."""
     xp = namespace(size)
-    share = xp.nan_to_num(-0.5 * slope / (change - slope), nan=0.0)
+    share = xp.fmin(xp.fmax(-0.5 * slope / (change - slope), 0.2), 0.5)
     grown = xp.where(change < 0.25 * slope, xp.maximum(radius, 3 * size), radius)
-    return xp.where(taken, xp.minimum(grown, LONGEST), size * xp.clip(share, 0.2, 0.5))
+    return xp.where(taken, xp.minimum(grown, LONGEST), size * share)
 
 
 def bfgs_update(matrix: Array, step: Array, rise: Array) -> Array:

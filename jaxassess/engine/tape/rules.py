@@ -9,9 +9,9 @@ import numpy as np
 from jax import lax
 from jax.extend.core import JaxprEqn
 
+from jaxassess.engine import primitives
+from jaxassess.engine.primitives import REDUCTIONS, Params, names
 from jaxassess.engine.program import aval_of
-from jaxassess.engine.sparse.pattern import primitives
-from jaxassess.engine.sparse.pattern.primitives import REDUCTIONS, Params
 
 Shape = tuple[int, ...]
 Function = Callable[..., np.ndarray]
@@ -20,12 +20,12 @@ UNCHANGED = frozenset({"copy", "name", "optimization_barrier", "stop_gradient"})
 _KINDS = {np.dtype(kind) for kind in (bool, np.int8, np.int32, np.int64, np.float64)}
 # Python's operators are ten times as quick as NumPy's functions on single numbers.
 _EXACT: dict[str, Function] = {
-    **{name: getattr(operator, name) for name in "add eq ge gt le lt mul ne neg sub xor".split()},
-    **{name: primitives.ARITHMETIC[name] for name in "abs floor is_finite max min sign".split()},
+    **{name: getattr(operator, name) for name in names("add eq ge gt le lt mul ne neg sub xor")},
+    **{name: primitives.ARITHMETIC[name] for name in names("abs floor is_finite max min sign")},
     **{"add_any": operator.add, "and": operator.and_, "or": operator.or_, "not": operator.invert},
 }
 _OF_FLOATS: dict[str, Function] = {
-    **{name: getattr(np, name) for name in "exp expm1 log log1p sqrt square sin cos tanh".split()},
+    **{name: getattr(np, name) for name in names("exp expm1 log log1p sqrt square sin cos tanh")},
     "div": np.divide,
     "pow": np.power,
 }

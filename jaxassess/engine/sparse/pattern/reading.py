@@ -15,8 +15,9 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxpr_as
 from jaxtyping import PyTree
 
 from jaxassess.arrays import Array
+from jaxassess.engine import primitives
 from jaxassess.engine.program import CALLS, apply, aval_of, called, closed, scan_counts
-from jaxassess.engine.sparse.pattern import primitives, rules
+from jaxassess.engine.sparse.pattern import rules
 from jaxassess.engine.sparse.pattern.dependence import SOFT, UNKNOWN, Dependence, TooDense
 from jaxassess.engine.sparse.pattern.rules import Known
 from jaxassess.engine.staged import Joint

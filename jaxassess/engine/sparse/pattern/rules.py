@@ -10,9 +10,9 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from jaxassess.arrays import Array
-from jaxassess.engine.sparse.pattern import primitives
+from jaxassess.engine import primitives
+from jaxassess.engine.primitives import REDUCTIONS, Params
 from jaxassess.engine.sparse.pattern.dependence import FIRM, SOFT, UNKNOWN, Dependence
-from jaxassess.engine.sparse.pattern.primitives import REDUCTIONS, Params
 
 _MOST_TERMS = 2_000_000  # of a product of two matrices of states, to be followed one by one
 

@@ -10,20 +10,20 @@ from numpy.lib.stride_tricks import sliding_window_view
 Params = dict[str, Any]  # of an equation: each primitive has its own
 
 
-def _names(text: str) -> frozenset[str]:
+def names(text: str) -> frozenset[str]:
     return frozenset(text.split())
 
 
 # Elementwise primitives, by their derivatives.
-FLAT = _names(
+FLAT = names(
     "eq ne lt le gt ge eq_to lt_to le_to and or xor not is_finite sign floor ceil round "
     "stop_gradient shift_left shift_right_logical shift_right_arithmetic population_count clz"
 )
-LINEAR = _names(
+LINEAR = names(
     "add add_any sub neg max min clamp rem convert_element_type real imag conj complex "
     "reduce_precision nextafter"
 )
-CURVED = _names(
+CURVED = names(
     "abs exp exp2 expm1 exp2m1 log log2 log1p log2p1 logistic sqrt rsqrt cbrt square pow "
     "integer_pow one_minus_square sin cos tan sinh cosh tanh asin acos atan atan2 asinh acosh "
     "atanh sinpi cospi tanpi asinpi acospi atanpi atan2pi erf erfc erf_inv lgamma digamma "
@@ -32,7 +32,7 @@ CURVED = _names(
 )
 ELEMENTWISE = FLAT | LINEAR | CURVED | {"mul", "div"}
 # Each matrix of a batch is treated alone, and as a whole.
-MATRIX = _names("lu qr eigh eig svd geqrf geqp3 householder_product schur lu_pivots_to_permutation")
+MATRIX = names("lu qr eigh eig svd geqrf geqp3 householder_product schur lu_pivots_to_permutation")
 
 
 def _divide(a: np.ndarray, b: np.ndarray) -> np.ndarray:
@@ -41,7 +41,7 @@ def _divide(a: np.ndarray, b: np.ndarray) -> np.ndarray:
 
 # Enough arithmetic to follow indices, masks and zeros. Any other result is unknown.
 ARITHMETIC: dict[str, Callable[..., np.ndarray]] = {
-    **{name: getattr(np, name) for name in _names("abs sign floor ceil sqrt square exp log")},
+    **{name: getattr(np, name) for name in names("abs sign floor ceil sqrt square exp log")},
     **dict.fromkeys(["convert_element_type", "stop_gradient"], np.asarray),
     **dict.fromkeys(["add", "add_any"], np.add),
     **dict.fromkeys(["lt", "lt_to"], np.less),
@@ -94,7 +94,7 @@ def _reshape(p: Params, array: np.ndarray) -> np.ndarray:
 # Primitives that put elements in other places. Those with several results give a list.
 MOVES: dict[str, Callable[..., np.ndarray | list[np.ndarray]]] = {
     **dict.fromkeys(
-        _names("copy copy_p name sharding_constraint reshard xla_metadata_value"), lambda p, a: a
+        names("copy copy_p name sharding_constraint reshard xla_metadata_value"), lambda p, a: a
     ),
     **dict.fromkeys(["device_put", "optimization_barrier", "pvary"], lambda p, *all: list(all)),
     "broadcast_in_dim": _broadcast,
