@@ -10,6 +10,7 @@ from jax import lax
 
 from jaxassess.engine.laplace import stencil
 from jaxassess.engine.laplace.hessian import hessian_values, weighted_slopes
+from jaxassess.engine.laplace.uncertainty import linearised
 from jaxassess.engine.sparse import plan_for
 from jaxassess.engine.staged import Staged
 
@@ -53,7 +54,7 @@ def density_of(chain):
 
 def assert_like_dense(joint):
     def by_stencil(u):
-        values, rows, columns = stencil.terms(Staged(joint, 0.7, u).at(0.7), u, colours=10**6)
+        values, rows, columns = stencil.terms(jax.grad(lambda u: joint(0.7, u)), u, 10**6, True)
         lower = (rows >= columns) & (columns >= 0)
         return jnp.zeros((len(u), len(u))).at[rows[lower], columns[lower]].add(values[lower])
 
@@ -77,8 +78,8 @@ def followed(monkeypatch):
     """What each attempt at a stencil came to."""
     results, real = [], stencil.terms
 
-    def at_any_cost(density, states, colours):
-        results.append(real(density, states, 10**6))
+    def at_any_cost(function, states, colours, half=False):
+        results.append(real(function, states, 10**6, half))
         return results[-1]
 
     monkeypatch.setattr(stencil, "terms", at_any_cost)
@@ -116,9 +117,24 @@ def test_an_entry_outside_the_pattern_is_noticed(followed):
     assert followed[0] is not None
 
 
+def test_a_quantitys_rows_are_its_jacobians_and_an_unknown_one_spoils_no_other(followed):
+    def quantity(x, u):
+        table = jnp.exp(u[:-YEARS].reshape(YEARS, AGES) * x[0])
+        weights = np.where(np.arange(YEARS) == 2, np.nan, 1.0)
+        return jnp.concatenate([table[:, 0] + x[1], table.sum(1) * weights, np.ones(2)])
+
+    x, wanted = np.array([0.5, 2.0]), np.arange(7, 20)
+    rows = jax.jit(lambda *at: linearised(quantity, *at, None, None)[1](wanted))(x, STATES)
+    assert followed[0] is not None
+    known = wanted != YEARS + 2
+    assert (np.isfinite(rows.conditional) == known).all()
+    for found, expected in zip(rows, jax.jacfwd(quantity, (0, 1))(x, STATES)):
+        np.testing.assert_allclose(found[known], expected[wanted[known]], atol=1e-12)
+
+
 def test_loops_and_wide_sums_are_left_to_the_colours():
     def at(joint):
         return Staged(lambda _, u: joint(u), (), STATES).at(())
 
     assert not stencil.can_follow(at(lambda u: lax.scan(lambda c, x: (c * x, c), 1.0, u)[0]))
-    assert stencil.terms(at(lambda u: jnp.exp(jnp.sum(u**2)) + u @ u), STATES, colours=2) is None
+    assert stencil.terms(jax.grad(lambda u: jnp.exp(jnp.sum(u**2)) + u @ u), STATES, 2) is None

@@ -8,7 +8,6 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxassess.arrays import Array
-from jaxassess.engine.compiler import TIER
 from jaxassess.engine.laplace import stencil
 from jaxassess.engine.sparse import Plan
 from jaxassess.engine.sparse.colouring import Colouring, Copies
@@ -43,7 +42,7 @@ def weighted_slopes(
         gradient = jax.grad(lambda own, u: total(density._replace(varying=own), u), (0, 1))
         return gradient(density.varying, states)
 
-    if _may_follow(density):
+    if stencil.can_follow(density):
         found, pull_back = jax.vjp(
             lambda own, u: _by_stencil(density._replace(varying=own), u, plan),
             density.varying,
@@ -67,14 +66,10 @@ def weighted_slopes(
     )[0]
 
 
-def _may_follow(density: Density) -> bool:
-    """A stencil runs several times as fast as colours do, but takes longer to trace."""
-    return TIER.get() != "quick" and stencil.can_follow(density)
-
-
 def _by_stencil(density: Density, states: Array, plan: Plan) -> tuple[Array, Array] | None:
     """The values, and a random sum of the terms that lie outside the pattern."""
-    if not (found := _may_follow(density) and stencil.terms(density, states, plan.colouring.size)):
+    at = (jax.grad(density.__call__), states, plan.colouring.size)
+    if not (found := stencil.can_follow(density) and stencil.terms(*at, half=True)):
         return None
     terms, rows, columns = found
     own, places, count = (

@@ -1,14 +1,14 @@
-"""A Hessian's entries, by following each element of an array back to the few states that it uses.
+"""A sparse Jacobian, by following each element of an array back to the few states that it uses.
 
 A product with each colour takes every operation of the density as many times as there are colours.
-But a catch depends on two or three states, whatever the rest of the model is. So the tangent of
-the gradient is carried as a few arrays of slopes, each with a fixed table of whose slopes they
-are. This is the sparse forward mode (Griewank and Walther 2008, chapter 7), on whole arrays.
+But a catch depends on two or three states, whatever the rest of the model is. So a tangent is
+carried as a few arrays of slopes, each with a fixed table of whose slopes they are. This
+is the sparse forward mode (Griewank and Walther 2008, chapter 7), on whole arrays.
 """
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import jax
@@ -18,6 +18,7 @@ from jax.extend.core import JaxprEqn
 
 from jaxassess.arrays import Array
 from jaxassess.engine import program
+from jaxassess.engine.compiler import TIER
 from jaxassess.engine.primitives import ELEMENTWISE, MOVES, names
 from jaxassess.engine.program import aval_of
 from jaxassess.engine.staged import Density, Staged, Step
@@ -33,7 +34,7 @@ _OPERATION = 150  # the cost of one more operation, in elements
 
 
 class Terms(NamedTuple):
-    """Terms of a Hessian, which add up where they share a place. A place of −1 is none."""
+    """Terms of a Jacobian, which add up where they share a place. A place of −1 is none."""
 
     values: Array
     rows: np.ndarray
@@ -52,21 +53,30 @@ class _Layer(NamedTuple):
 
 
 def can_follow(density: Density) -> bool:
-    """Whether the states pass through no loop, look-up or factorisation."""
-    return all(step.eqn.primitive.name in _FOLLOWED for step in density.staged.late)
+    """Whether the states pass through no loop, look-up or factorisation.
+
+    A stencil runs several times as fast as products do, but a first fit would wait for its trace.
+    """
+    return TIER.get() != "quick" and all(
+        step.eqn.primitive.name in _FOLLOWED for step in density.staged.late
+    )
 
 
-def terms(density: Density, states: Array, colours: int) -> Terms | None:
-    """Among them all those of the lower half. None if products with the `colours` cost less."""
-    gradient = jax.grad(density.__call__)
-    product = Staged(lambda _, seed: jax.jvp(gradient, (states,), (seed,))[1], (), states)
+def terms(
+    function: Callable[[Array], Array], states: Array, colours: int, half: bool = False
+) -> Terms | None:
+    """Those of a vector's Jacobian, or at least its lower `half`.
+
+    None if as many products as there are `colours` would cost less.
+    """
+    product = Staged(lambda _, seed: jax.jvp(function, (states,), (seed,))[1], (), states)
     steps, known = product.late, product.at(()).rest
     if not steps or any(step.eqn.primitive.name not in _LINEAR for step in steps):
         return None
     budget = sum(colours * aval_of(step.eqn.outvars[0]).size + _OPERATION for step in steps)
-    everything = np.arange(len(states))
-    ends, wanted = _ends(steps, product.result, everything)
-    layers = {product.states: [_Layer(np.ones(()), everything[None])]}
+    count = aval_of(steps[-1].eqn.outvars[steps[-1].outputs.index(product.result)]).size
+    ends, wanted = _ends(steps, product.result, np.arange(count))
+    layers = {product.states: [_Layer(np.ones(()), np.arange(len(states))[None])]}
     for eqn, inputs, outputs in wanted:
         given = [layers.get(slot, []) for slot in inputs]
         for slot, found in zip(outputs, _apply(eqn, given, [known.get(k) for k in inputs])):
@@ -77,7 +87,7 @@ def terms(density: Density, states: Array, colours: int) -> Terms | None:
     sums: dict[tuple[bytes, bytes, tuple[int, ...]], Terms] = {}
     for slot, sign, rows in ends:
         for layer in layers.get(slot, ()):
-            if not ((rows >= layer.columns) & (layer.columns >= 0)).any():
+            if not ((rows >= layer.columns * half) & (layer.columns >= 0)).any():
                 continue
             key = (rows.tobytes(), layer.columns.tobytes(), layer.columns.shape)
             values = layer.whole if sign > 0 else -layer.whole
@@ -92,7 +102,7 @@ def terms(density: Density, states: Array, colours: int) -> Terms | None:
 def _ends(
     steps: Sequence[Step], result: int, rows: np.ndarray
 ) -> tuple[list[tuple[int, int, np.ndarray]], list[Step]]:
-    """The last steps only add arrays into the gradient, so they need not be taken at all.
+    """The last steps only add arrays into the result, so they need not be taken at all.
 
     Gives each such array's slot, its sign and its elements' rows; and the steps that remain.
     """

@@ -5,7 +5,7 @@ For a quantity g(θ, u), with J = ∂g/∂θ + (∂g/∂u) dû/dθ and V the cov
     Var g = (∂g/∂u) H⁻¹ (∂g/∂u)' + J V J'.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -15,11 +15,15 @@ import numpy as np
 
 from jaxassess.arrays import Array, abs, namespace
 from jaxassess.engine import program
+from jaxassess.engine.laplace import stencil
 from jaxassess.engine.solution import Solution
 from jaxassess.engine.sparse import Factor, Plan, deviations, whiten
+from jaxassess.engine.staged import Staged
 
 BATCH = 32  # rows of a Jacobian held at once
 Vector = Callable[[Array, Array], Array]  # of the parameters and the flat states
+# A value, which of its elements are known, and their slopes in the parameters and in the states.
+_Linear = tuple[Array, Array, Callable[[Array], Sequence[Array]]]
 
 
 class Rows(NamedTuple):
@@ -33,24 +37,44 @@ class Rows(NamedTuple):
 def linearised(
     quantity: Vector, x: Array, states: Array, factor: Factor | None, plan: Plan | None
 ) -> tuple[Array, Callable[[Array], Rows]]:
-    """The quantity's value, and the function that gives the `Rows` at some of its positions.
-
-    In reverse mode 0 × NaN would carry one unknown element into the slopes of all the others. So
-    such a product counts as zero there, and a forward pass says which elements are unknown.
-    """
-    value, forward = jax.linearize(quantity, x, states)
-    known = jnp.isfinite(value + forward(jnp.ones_like(x), jnp.ones_like(states)))
-    backward = jax.make_jaxpr(jax.linear_transpose(forward, x, states))(value)
-    cleaned = partial(program.run, backward, _FINITE_PRODUCTS)
+    """The quantity's value, and the function that gives the `Rows` at consecutive positions."""
+    value, known, slopes = _by_stencil(quantity, x, states) or _in_reverse(quantity, x, states)
 
     def rows(positions: Array) -> Rows:
-        by_x, by_states = jax.vmap(cleaned)(jax.nn.one_hot(positions, len(value), dtype=float))
-        conditional = jnp.zeros(len(positions))
+        (by_x, by_states), conditional = slopes(positions), jnp.zeros(len(positions))
         if plan is not None and factor is not None:
             conditional = jnp.sum(whiten(factor, by_states, plan) ** 2, axis=1)
         return Rows(by_x, by_states, jnp.where(known[positions], conditional, jnp.nan))
 
     return value, rows
+
+
+def _by_stencil(quantity: Vector, x: Array, states: Array) -> _Linear | None:
+    both = jnp.concatenate([x, states])
+    whole = Staged(lambda _, both: quantity(*jnp.split(both, [len(x)])), (), both).at(())
+    if not (found := stencil.can_follow(whole) and stencil.terms(whole, both, BATCH)):
+        return None
+    kept = np.flatnonzero((found.rows >= 0) & (found.columns >= 0))
+    terms, rows, columns = (part[kept] for part in found)
+
+    def slopes(positions: Array) -> Sequence[Array]:
+        at = jnp.zeros((len(positions), len(both))).at[rows - positions[0], columns]
+        return jnp.split(at.add(terms, mode="drop", wrap_negative_indices=False), [len(x)], axis=1)
+
+    value = whole(both)
+    return value, jnp.isfinite(jnp.asarray(value).at[rows].add(terms)), slopes
+
+
+def _in_reverse(quantity: Vector, x: Array, states: Array) -> _Linear:
+    """Here 0 × NaN would carry one unknown element into the slopes of all the others.
+
+    So such a product counts as zero, and a forward pass says which elements are unknown.
+    """
+    value, forward = jax.linearize(quantity, x, states)
+    known = jnp.isfinite(value + forward(jnp.ones_like(x), jnp.ones_like(states)))
+    backward = jax.make_jaxpr(jax.linear_transpose(forward, x, states))(value)
+    cleaned = partial(program.run, backward, _FINITE_PRODUCTS)
+    return value, known, lambda at: jax.vmap(cleaned)(jax.nn.one_hot(at, len(value), dtype=float))
 
 
 def _finite(array: Array) -> Array:
