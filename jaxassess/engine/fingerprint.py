@@ -196,14 +196,8 @@ def engine_key(mark: Fingerprint) -> str | None:
 
 def engine_digest() -> str:
     """The engine as it stands in memory, so that an edit or a patch of it misses the cache."""
-    _engine_modules()
-    return _engine_digest(code_stamp())
-
-
-@functools.lru_cache(1)
-def _engine_digest(stamp: int) -> str:
-    members = (vars(module).items() for module in _engine_modules())
-    return digest(*(text for items in members for text in _described(items, set())))
+    members = [item for module in _engine_modules() for item in vars(module).items()]
+    return digest("\n".join(_described(members, set())))
 
 
 @functools.cache
@@ -222,8 +216,10 @@ def _described(items: Iterable[tuple[str, object]], seen: set[int]) -> Iterator[
             defaults = [value for value in item.__defaults__ or () if isinstance(value, _PLAIN)]
             yield f"{name}{defaults}{_code_digest(item.__code__)}"
         elif isinstance(item, type) and str(item.__module__).startswith(_PACKAGE):
+            yield f"{name}:{item.__qualname__}"
             if id(item) not in seen:
-                yield from _described(vars(item).items(), seen | {id(item)})
+                seen.add(id(item))
+                yield from _described(vars(item).items(), seen)
         elif isinstance(item, int | float) and not name.startswith("__"):
             yield f"{name}={item!r}"
 

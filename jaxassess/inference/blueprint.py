@@ -14,9 +14,17 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxassess.arrays import Array, Values
+from jaxassess.engine import store
 from jaxassess.engine.cache import recall
 from jaxassess.engine.compiler import device_for, require_float64
-from jaxassess.engine.fingerprint import Fingerprint, code_stamp, fingerprint, hollow, signature
+from jaxassess.engine.fingerprint import (
+    Fingerprint,
+    code_stamp,
+    engine_key,
+    fingerprint,
+    hollow,
+    signature,
+)
 from jaxassess.engine.parameters import Layout
 from jaxassess.engine.sparse import Plan, kind_of, plan_for
 from jaxassess.engine.tracing import Traced, trace
@@ -177,7 +185,10 @@ def plan_of(
 
     def make() -> tuple[Plan, Traced]:
         at = (joint, (np.ones(len(traced.positions)), free), np.asarray(states))
-        return plan_for(*at, data=free or None, device=kind, covering=covering), traced
+        if (plan := store.load(name := engine_key(key))) is None:
+            plan = plan_for(*at, data=free or None, device=kind, covering=covering)
+            store.save(name, plan)
+        return plan, traced
 
     key = fingerprint((traced.program, known, kind, covering and covering.digest))
     return recall(_plans, key, make)[0]
