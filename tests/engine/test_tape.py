@@ -52,6 +52,12 @@ IN_NUMPY = {
     "filled look-ups": lambda x: x.at[INDEX].get(mode="fill", fill_value=3.0),
     "moving look-ups": lambda x: jnp.take_along_axis(x, (x > 1) * 2, axis=1),
     "scatters": lambda x: x.at[INDEX, 1].add(x[0, 0] * np.arange(5.0)),
+    "settings": lambda x: x.at[np.array([2, 0, 7]), 1].set(x[0, :3]) + x.at[1].set(2.0),
+    "windows": lambda x: lax.dynamic_slice(x, (1, (x[0, 0] > 0) * 9), (2, 2)),
+    "updates": lambda x: lax.dynamic_update_slice(x, x[:2, :2] ** 2, ((x[0, 0] > 0) * 9, 1)),
+    "scans": lambda x: lax.scan(lambda c, row: (c * row + x[1], c.sum()), x[0], x)[1],
+    "back": lambda x: lax.scan(lambda c, row: (c - row**2, c), x[0], x, reverse=True)[1],
+    "turns": lambda x: lax.fori_loop(0, 3, lambda k, y: y.at[k].add(x[0] * y[k - 1]), x),
     "counts": lambda x: x * jnp.arange(4) + jnp.sum(x > 1, dtype=np.int32) + jnp.eye(3, 4),
     "constant": lambda x: jnp.ones((2, 3)),
 }
@@ -78,7 +84,8 @@ def test_infinities_and_nan_come_out_alike(name):
 @pytest.mark.parametrize(
     "function",
     [
-        lambda x: lax.scan(lambda c, row: (c * row, c), x[0], x)[1],
+        lambda x: lax.scan(lambda c, _: (c * x[1] / x[2].max(), c), x[0], length=100)[1],
+        lambda x: lax.scan(lambda c, row: (jnp.sort(c * row), c), x[0], x)[1],
         lambda x: jnp.linalg.cholesky(x @ x.T + jnp.eye(3)),
         lambda x: lax.cond(x[0, 0] > 1, jnp.sin, jnp.cos, x),
         lambda x: jnp.where(x > 1, jnp.nan, 1e30 * x).astype(np.int32),

@@ -1,8 +1,8 @@
 """Turning a jaxpr into a tape.
 
 Nothing is computed twice, nor inside a loop that it does not depend on, and a broadcast is put off
-for as long as NumPy can do it on the way. What NumPy cannot do, or would do slowly, as a scan, is
-left to XLA as a small program of its own: a piece.
+for as long as NumPy can do it on the way. What NumPy cannot do, or would do slowly, as a long scan,
+is left to XLA as a small program of its own: a piece.
 """
 
 import math
@@ -18,9 +18,10 @@ from jaxassess.arrays import Array
 from jaxassess.engine import program
 from jaxassess.engine.compiler import TIGHT_LOOP
 from jaxassess.engine.tape import rules
-from jaxassess.engine.tape.replay import Block, Loop, Slots, Step, Tape, call_compiled
+from jaxassess.engine.tape.replay import Block, Loop, Scan, Slots, Step, Tape, call_compiled
 
 _SHORT = 200  # elements
+_FEW_TURNS = 64  # of a scan: a fit then runs it for less time than it takes to compile
 _OPENED = program.CALLS | {"custom_jvp_call", "custom_vjp_call"}
 
 
@@ -127,14 +128,14 @@ class _Recorder:
         inputs = [self._whole(slot, aval.shape) for slot, aval in zip(inputs, avals)]
         if name == "while" and not p["cond_jaxpr"].out_avals[0].shape:
             return self._loop(eqn, inputs, shapes)
+        if name == "scan" and (found := self._scan(eqn, inputs, shapes)):
+            return found
         if functions := rules.whole(eqn):
             key: tuple[Hashable, ...] = (name, repr(p))
             if locate := rules.positions(eqn):  # apart, as they seldom change
                 inputs[1] = self._step((*key, *avals), locate, inputs[1:2], ())
-            found = enumerate(zip(functions, shapes))
-            return [
-                self._step((*key, k), function, inputs, shape) for k, (function, shape) in found
-            ]
+            each = enumerate(zip(functions, shapes))
+            return [self._step((*key, k), function, inputs, shape) for k, (function, shape) in each]
         if (key := (name, *p.items(), *avals)) not in self.pieces:
             self.pieces[key] = self.slot((), 0), Piece(eqn)
         return self._steps("piece", call_compiled, [self.pieces[key][0], *inputs], shapes)
@@ -146,6 +147,20 @@ class _Recorder:
         body, more = _pruned(self.block(p["body_jaxpr"], inputs[first:second], shapes))
         inputs = [*inputs[second:], *sorted(read | more)]
         return self._steps(object(), Loop(going, body), inputs, shapes)
+
+    def _scan(self, eqn: JaxprEqn, inputs: list[int], shapes: list[rules.Shape]) -> list[int]:
+        """Empty if it has many turns, or has a loop or a piece in each."""
+        p, (held, carried) = eqn.params, program.scan_counts(eqn)
+        if not 0 < p["length"] <= _FEW_TURNS:
+            return []
+        traced = program.closed(p["jaxpr"])
+        own = [aval.shape for aval in traced.in_avals[held:]]
+        body, read = _pruned(self.block(traced, inputs[:held], own))
+        if any(isinstance(step.outputs, tuple) for step in body.steps):
+            return []
+        scan = Scan(body, carried, range(p["length"])[:: -1 if p["reverse"] else 1])
+        key = (p["jaxpr"], p["reverse"], p["length"], *inputs[:held])
+        return self._steps(key, scan, [*inputs[held:], *sorted(read)], shapes)
 
     def _aligned(self, slot: int, axes: Sequence[int], rank: int) -> int:
         """With axes of length one where NumPy, which aligns the last axes, would need them."""

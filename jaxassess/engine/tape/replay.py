@@ -52,6 +52,23 @@ class Loop(NamedTuple):
         return carry
 
 
+class Scan(NamedTuple):
+    """Its inputs are the carry, the arrays to run along, and what the body reads from outside."""
+
+    body: Block
+    carried: int
+    turns: range
+
+    def __call__(self, values: Slots, inputs: list) -> Slots:
+        carry, along = inputs[: self.carried], inputs[self.carried : len(self.body.inputs)]
+        rows = []
+        for turn in self.turns:
+            found = self.body.run(values, [*carry, *(array[turn] for array in along)])
+            carry = found[: self.carried]
+            rows.append(found[self.carried :])
+        return [*carry, *map(np.array, zip(*rows[:: self.turns.step]))]
+
+
 def call_compiled(_: Slots, inputs: list) -> list[np.ndarray]:
     """The first input is the program."""
     return [*map(np.asarray, inputs[0](*inputs[1:]))]

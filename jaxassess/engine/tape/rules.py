@@ -29,7 +29,7 @@ _OF_FLOATS: dict[str, Function] = {
     "div": np.divide,
     "pow": np.power,
 }
-_SPECIAL = {"lgamma": "gammaln", "digamma": "psi", "logistic": "expit"}
+_SPECIAL = {"lgamma": "gammaln", "digamma": "psi"}
 _SPECIAL |= {name: name for name in ("erf", "erfc", "polygamma")}
 
 
@@ -57,13 +57,13 @@ def elementwise(eqn: JaxprEqn) -> Function | None:
         return getattr(special, _SPECIAL[name])
     if name == "integer_pow":
         return partial(_power, p["y"])
-    return _inverse_root if name == "rsqrt" else _OF_FLOATS.get(name)
+    return {"rsqrt": _inverse_root, "logistic": _logistic, **_OF_FLOATS}.get(name)
 
 
 def positions(eqn: JaxprEqn) -> Function | None:
     """For a gather or a scatter: from its indices to flat positions, which are −1 outside."""
     name, p = eqn.primitive.name, eqn.params
-    if name not in ("gather", "scatter-add"):
+    if name not in ("gather", "scatter", "scatter-add"):
         return None
     shape, numbers = aval_of(eqn.invars[0]).shape, p["dimension_numbers"]
     if name == "gather":
@@ -120,6 +120,15 @@ def whole(eqn: JaxprEqn) -> list[Function]:
             return [partial(_gathered, result.dtype.type(p["fill_value"]) if fills else None)]
         case "scatter-add" if floats and avals[0].size and avals[2].size:
             return [_scattered]
+        case "scatter" if p.get("update_jaxpr") is None and avals[0].size and avals[2].size:
+            return [_placed]
+        case "dynamic_slice":
+            return [partial(_window_of, result.shape)]
+        case "dynamic_update_slice":
+            return [_updated]
+        case "unstack":
+            before = (slice(None),) * p["axis"]
+            return [operator.itemgetter((*before, k)) for k in range(len(eqn.outvars))]
     return []
 
 
@@ -143,6 +152,10 @@ def _select(which: np.ndarray, no: np.ndarray, yes: np.ndarray) -> np.ndarray:
 
 def _inverse_root(array: np.ndarray) -> np.ndarray:
     return 1 / np.sqrt(array)
+
+
+def _logistic(array: np.ndarray) -> np.ndarray:
+    return 1 / (1 + np.exp(-array))
 
 
 def _power(exponent: int, array: np.ndarray) -> np.ndarray:
@@ -189,6 +202,27 @@ def _gathered(fill: np.generic | None, array: np.ndarray, at: np.ndarray) -> np.
 def _scattered(array: np.ndarray, at: np.ndarray, values: np.ndarray) -> np.ndarray:
     sums = np.bincount(at.ravel() + 1, values.ravel(), array.size + 1)
     return array + sums[1:].reshape(array.shape)
+
+
+def _placed(array: np.ndarray, at: np.ndarray, values: np.ndarray) -> np.ndarray:
+    flat = np.append(array, array.flat[0])  # the last takes what falls outside
+    flat[at] = values
+    return flat[:-1].reshape(array.shape)
+
+
+def _window(shape: Shape, sizes: Shape, starts: Sequence[np.ndarray]) -> tuple[slice, ...]:
+    first = [min(max(int(k), 0), length - size) for k, length, size in zip(starts, shape, sizes)]
+    return tuple(slice(start, start + size) for start, size in zip(first, sizes))
+
+
+def _window_of(sizes: Shape, array: np.ndarray, *starts: np.ndarray) -> np.ndarray:
+    return array[_window(array.shape, sizes, starts)]
+
+
+def _updated(array: np.ndarray, values: np.ndarray, *starts: np.ndarray) -> np.ndarray:
+    result = np.array(array)
+    result[_window(array.shape, values.shape, starts)] = values
+    return result
 
 
 def _product(numbers: lax.DotDimensionNumbers, left: Shape, right: Shape, shape: Shape) -> Function:
