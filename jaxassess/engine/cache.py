@@ -128,7 +128,8 @@ def _find(
         index = None if data is None else engine_key(mark)
         if entry := store.load(index):
             tape, keys, result = entry
-            if all(runs := [_loaded(key, device) for key in keys]):
+            runs = [run for key in keys if (run := _executables.get(key) or _load(key, device))]
+            if len(runs) == len(keys):
                 return Compiled(_joined(tape, runs), result, (function, shell))
         results = []
 
@@ -184,10 +185,6 @@ def _executable(
     key = digest(text, constants_digest(traced.jaxpr), repr(options), machine_digest(device))
     make = functools.partial(_compile, lowered, options, key, "lapack" in text)
     return key, recall(_executables, key, lambda: _load(key, device) or make())
-
-
-def _loaded(key: str, device: jax.Device) -> Executable | None:
-    return recall(_executables, key, lambda: _load(key, device))  # type: ignore[arg-type]
 
 
 def recall(memory: OrderedDict[Hashable, T], key: Hashable, make: Callable[[], T]) -> T:

@@ -9,7 +9,7 @@ import pkgutil
 import platform
 import sys
 import types
-from collections.abc import Hashable, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from itertools import chain
 from pathlib import Path
 from typing import NamedTuple
@@ -152,7 +152,7 @@ def _is_ours(code: type | types.FunctionType) -> bool:
     return trusted and (found is code or getattr(found, "__wrapped__", None) is code)
 
 
-def signature(tree: PyTree) -> Hashable | None:
+def signature(tree: PyTree) -> tuple[object, ...] | None:
     """Quicker than the `fingerprint` of its shell, for this process alone. None if it has none."""
     leaves, structure = jax.tree.flatten(tree)
     kinds = [(x.shape, x.dtype) if isinstance(x, ARRAYS) else (type(x), x) for x in leaves]

@@ -42,6 +42,8 @@ class Driver:
     `optimised` asks at once for the code that many refits would earn by themselves.
     """
 
+    _near: Memory  # of the last evaluation
+
     def __init__(self, problem: Problem, optimised: bool = False) -> None:
         self.problem, blueprint = problem, problem.blueprint
         states: Values = {name: np.asarray(problem.states[name]) for name in blueprint.state_shapes}
@@ -158,7 +160,7 @@ class Driver:
         self._plan = plan_of(traced, self._states, self._data, device, covering)
         form = Form(traced.program, self._plan, self.problem.blueprint.integrated)
         self._kernels = Kernels(form, traced.given(self._data), self._optimised)
-        self._near: Memory = None  # of the last evaluation
+        self._near = None
 
     def _covered(self, run: Callable[[], Result]) -> Result:
         """`run`, and again with a wider plan if the Hessian proves to have other entries."""

@@ -239,7 +239,7 @@ def _merged(layers: Sequence[_Layer]) -> list[_Layer]:
             if other.shape == columns.shape:
                 both = (other >= 0) & (columns >= 0)
                 if (other == columns)[both].all() and both.sum() > most:
-                    best, most = k, both.sum()
+                    best, most = k, int(both.sum())
         if best is not None:
             kept[best] = _Layer(kept[best].slopes + slopes, np.maximum(kept[best].columns, columns))
         elif (columns >= 0).any():

@@ -52,7 +52,7 @@ def linearised(
 def _by_stencil(quantity: Vector, x: Array, states: Array) -> _Linear | None:
     both = jnp.concatenate([x, states])
     whole = Staged(lambda _, both: quantity(*jnp.split(both, [len(x)])), (), both).at(())
-    if not (found := stencil.can_follow(whole) and stencil.terms(whole, both, BATCH)):
+    if not (found := stencil.can_follow(whole) and stencil.terms(whole.__call__, both, BATCH)):
         return None
     kept = np.flatnonzero((found.rows >= 0) & (found.columns >= 0))
     terms, rows, columns = (part[kept] for part in found)

@@ -1,6 +1,7 @@
 """Running a tape. Each value has a numbered slot, and none is changed in place."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from operator import is_
 from typing import NamedTuple
 
@@ -39,7 +40,8 @@ class Block(NamedTuple):
         return [*map(read, self.outputs)]
 
 
-class Loop(NamedTuple):
+@dataclass(frozen=True)
+class Loop:
     """Its inputs are the carry, and then whatever the two blocks read from outside."""
 
     going: Block
@@ -52,7 +54,8 @@ class Loop(NamedTuple):
         return carry
 
 
-class Scan(NamedTuple):
+@dataclass(frozen=True)
+class Scan:
     """Its inputs are the carry, the arrays to run along, and what the body reads from outside."""
 
     body: Block
