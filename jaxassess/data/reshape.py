@@ -57,10 +57,9 @@ def keep_years(stock: Stock, first: int | None, last: int | None) -> Stock:
 
     def cut_biology(table: Table | None) -> Table | None:
         # A table with gaps in these years stays whole: they are filled from the years outside.
-        whole = table is None or np.isnan(table.on(kept, table.ages)).any()
-        return (
-            table if whole or table is None else table.over(overlap(table.years, kept), table.ages)
-        )
+        if table is None or np.isnan(table.on(kept, table.ages)).any():
+            return table
+        return table.over(overlap(table.years, kept), table.ages)
 
     fleets = [
         fleet.replace(**{name: cut_biology(getattr(fleet, name)) for name in BY_FLEET})

@@ -72,14 +72,9 @@ class Conditions(eqx.Module):
 
     def advance(self, numbers: ByAge, f: Level, recruits: Level) -> ByAge:
         """Next year's numbers."""
-        return grow_older(numbers * jnp.exp(-self.mortality(f)), recruits, self.plus_group)
-
-
-def grow_older(survivors: ByAge, recruits: Level, plus_group: bool) -> ByAge:
-    """Numbers on 1 January from those alive on 31 December."""
-    youngest = jnp.broadcast_to(recruits, survivors[:1].shape)
-    numbers = jnp.concatenate([youngest, survivors[:-1]])
-    return numbers.at[-1].add(survivors[-1]) if plus_group else numbers
+        alive = numbers * jnp.exp(-self.mortality(f))
+        after = jnp.concatenate([jnp.broadcast_to(recruits, alive[:1].shape), alive[:-1]])
+        return after.at[-1].add(alive[-1]) if self.plus_group else after
 
 
 def f_for_catch(catch: Callable[[Array], Array], quota: Level) -> tuple[Array, Array]:

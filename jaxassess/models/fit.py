@@ -223,10 +223,8 @@ class Fit(ModelFit[Model, StockData]):
         year = last_year(data.fleets, data) if year is None else year
         where, label = [_position(year, data.years, "year")], f"{what} in {year}"
         if age is not None:
-            where, label = (
-                [*where, _position(age, data.ages, "age")],
-                f"{what} at age {age} in {year}",
-            )
+            where.append(_position(age, data.ages, "age"))
+            label = f"{what} at age {age} in {year}"
         return Named(label, _Cell(self.posed_model, str(what), tuple(where)), True)
 
     def beside(self, others: Sequence[ModelFit]) -> tuple[str, dict[str, float]]:

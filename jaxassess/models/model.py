@@ -172,15 +172,11 @@ class Model(BaseModel[StockData]):
                 f"{self.label} cannot simulate its {listing(others)}. Give it a simulate method."
             )
         distributions = self.distributions(p, states, self.conditioning(data))
-        keys = jax.random.split(key, len(data.series))
-        return data.with_values(
-            [
-                distributions[s.name].sample_like(k, s.values)
-                if s.name in distributions
-                else s.values
-                for s, k in zip(data.series, keys)
-            ]
-        )
+        values = {series.name: series.values for series in data.series}
+        for name, own in zip(values, jax.random.split(key, len(values))):
+            if name in distributions:
+                values[name] = distributions[name].sample_like(own, values[name])
+        return data.with_values(list(values.values()))
 
     def simulate_states(self, key: Array, p: Values, states: Values, data: StockData) -> Values:
         """A draw of the random effects. Those with a flat prior keep their value in `states`.
@@ -294,11 +290,8 @@ class Model(BaseModel[StockData]):
 
             def joint(given: dict, name: str = name) -> Values:
                 series = [dataclasses.replace(s, **{name: given.get(s.name)}) for s in data.series]  # type: ignore[arg-type]
-                return {
-                    "": self.negative_log_joint(
-                        *declared.starts(self, data), data._with_series(series)
-                    )
-                }
+                p, states = declared.starts(self, data)
+                return {"": self.negative_log_joint(p, states, data._with_series(series))}
 
             if given and not declared.dependent(joint, given):
                 raise InputError(

@@ -137,6 +137,9 @@ def as_stock(data: StockData, original: Stock) -> Stock:
             return Table(data.years, ages, np.asarray(measured.values)).over(measured.years, ages)
         return None if values is None else Table(data.years, ages, np.asarray(values))
 
+    def observed(series: Series) -> Table:
+        return Table(data.years, series.ages, np.asarray(series.values))
+
     def errors(series: Series) -> Settings:
         known: Settings = {name: table(getattr(series, name), ages=series.ages) for name in CELLS}
         if series.correlations is not None:
@@ -154,10 +157,7 @@ def as_stock(data: StockData, original: Stock) -> Stock:
         return Fleet(series.name, catch, **tables, **errors(series))
 
     def survey(series: Series) -> Survey:
-        index, kind = (
-            Table(data.years, series.ages, np.asarray(series.values)),
-            cast(Kind, series.kind),
-        )
+        index, kind = observed(series), cast(Kind, series.kind)
         whole = Survey(
             series.name, index, np.asarray(series.timing), kind, series.plus_group, **errors(series)
         )
@@ -166,8 +166,7 @@ def as_stock(data: StockData, original: Stock) -> Stock:
         return whole.over(range(seen[0], seen[-1] + 1), series.ages)
 
     def total(series: Series) -> SumFleet:
-        catch = Table(data.years, series.ages, np.asarray(series.values))
-        return SumFleet(series.name, catch, series.members, **errors(series))
+        return SumFleet(series.name, observed(series), series.members, **errors(series))
 
     return original.replace(
         fleets=tuple(map(fleet, data.fleets)),

@@ -3,8 +3,6 @@
 Each state touches only a few neighbouring years, which keeps the Hessian banded.
 """
 
-from typing import NamedTuple
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -32,13 +30,6 @@ from jaxassess.processes import AR1, Correlation, Independent, Process
 NOISES = ("effort", "s50", "deviations", "catch_sd_walk", "recruitment", "survival")
 SOFTNESS = 0.01  # the width over which a rate that must stay positive bends away from zero
 REACH = 8.0  # logits: this far out, the logistic curve is within 0.04% of its limiting shape
-
-
-class Noise(NamedTuple):
-    """A process, and its parameters under its own names."""
-
-    process: Process
-    p: Values
 
 
 class Gunnlaugsson(Options):
@@ -141,18 +132,12 @@ class Gunnlaugsson(Options):
         n, fishing, natural = self.population(p, states, data)
         # A cohort's last cell has no survivors among the states, and keeps its own numbers.
         start, last = n, len(true_ages(data)) - 1
+        cells, year_on = np.s_[:-1, :last], np.s_[1:, 1 : last + 1]
         if self.form[1] == "+":
-            start = (
-                jnp.asarray(n)
-                .at[:-1, :last]
-                .set(n[1:, 1 : last + 1] + (fishing + natural)[:-1, :last])
-            )
+            start = jnp.asarray(n).at[cells].set(n[year_on] + (fishing + natural)[cells])
         if self.catch_equation == "fournier":  # the fall in numbers takes the place of N(1 − e^−Z)
-            fall, total = (
-                _bent(n[:-1, :last] - n[1:, 1 : last + 1]),
-                (fishing + natural)[:-1, :last],
-            )
-            start = jnp.asarray(n).at[:-1, :last].add(jnp.log(jnp.expm1(-fall) / jnp.expm1(-total)))
+            fall, total = _bent(n[cells] - n[year_on]), (fishing + natural)[cells]
+            start = jnp.asarray(n).at[cells].add(jnp.log(jnp.expm1(-fall) / jnp.expm1(-total)))
         if self.has_deviations and self.updates_by_catch:
             start += _deviations(states)
         catch = LogNormal(
@@ -171,31 +156,27 @@ class Gunnlaugsson(Options):
         grouped = np.ndim(p["sigma_c"])
         return pick(p, "sigma_c", self.catch_groups(data).index) if grouped else p["sigma_c"]
 
-    def noises(self, p: Values, data: StockData) -> dict[str, Noise]:
-        """The model's own processes, whose parameters keep the paper's names."""
+    def noises(self, p: Values, data: StockData) -> dict[str, tuple[Process, Values]]:
+        """The model's own processes, each with the paper's parameters under its own names."""
         years, ages = data.years, data.ages
-        found = {
-            "recruitment": Noise(Independent(years[recruitment_lag(data) :]), {"sd": p["sigma_r"]})
-        }
+        found: dict[str, tuple[Process, Values]] = {}
+        found["recruitment"] = Independent(years[recruitment_lag(data) :]), {"sd": p["sigma_r"]}
         if not self.unconstrained:
             f, s50, ratio = p["f"], p["S50"], self.variance_ratio
             if self.process == "log-z":
                 f = jnp.log(jnp.exp(f) + self.natural_mortality(p, data).mean())
-            found["effort"] = Noise(AR1(years), {"mean": f, "rho": p["rho_f"], "sd": p["sigma_f"]})
-            found["s50"] = Noise(
-                AR1(years[SHARED_YEARS - 1 :]),
-                {
-                    "mean": s50 if self.selectivity == "additive" else jnp.log(s50),
-                    "rho": p["rho_s"],
-                    "sd": p["sigma_s"] if ratio is None else p["sigma_f"] * ratio**0.5,
-                },
-            )
+            if self.selectivity == "multiplicative":
+                s50 = jnp.log(s50)
+            sd = p["sigma_s"] if ratio is None else p["sigma_f"] * ratio**0.5
+            found["effort"] = AR1(years), {"mean": f, "rho": p["rho_f"], "sd": p["sigma_f"]}
+            own = {"mean": s50, "rho": p["rho_s"], "sd": sd}
+            found["s50"] = AR1(years[SHARED_YEARS - 1 :]), own
         further = {
             "sigma_n": ("survival", Independent(years[1:], across=Correlation(ages[1:]))),
             "sigma_d": ("deviations", Independent(years[:-1], across=Correlation(ages[:-1]))),
             "sigma_w": ("catch_sd_walk", Independent(ages[1:])),
         }
-        return found | {further[s][0]: Noise(further[s][1], {"sd": p[s]}) for s in self.further_sds}
+        return found | {further[s][0]: (further[s][1], {"sd": p[s]}) for s in self.further_sds}
 
     def _noise_values(self, p: Values, states: Values, data: StockData) -> Values:
         """What each of `noises` is the distribution of."""

@@ -8,12 +8,12 @@ runs in NumPy on NumPy arrays, and can be traced.
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from jaxassess.arrays import Array, namespace
 from jaxassess.data.arrays import StockData
 from jaxassess.dynamics.separable import log_catch_ratios
+from jaxassess.engine.optimiser.control import repeat
 from jaxassess.models.catch import catch_years, last_row, terminal_year, true_ages
 from jaxassess.models.rough import catch_curve_f
 
@@ -57,11 +57,7 @@ def levenberg_marquardt(
         return (steps < _MOST_STEPS) & (promised > 1e-10)
 
     state = (x, objective(x), np.float64(1e-3), np.int64(0), np.float64(np.inf))
-    if xp is not np:
-        return jax.lax.while_loop(unfinished, step, state)[0]
-    while unfinished(state):
-        state = step(state)
-    return state[0]
+    return repeat(xp, unfinished, step, state)[0]
 
 
 def observed_ratios(data: StockData) -> tuple[Array, Array]:

@@ -96,12 +96,10 @@ def with_fields(
     trajectory: Trajectory, options: Options, states: Values, data: StockData
 ) -> Trajectory:
     """`trajectory` with the estimated tables in place of the stock's."""
-    tables = {
-        field.table: (jax.nn.sigmoid if field.table == "maturity" else jnp.exp)(
-            states[field.states]
-        )
-        for field in fields(options, data)
-    }
+    tables = {}
+    for field in fields(options, data):
+        natural = jax.nn.sigmoid if field.table == "maturity" else jnp.exp
+        tables[field.table] = natural(states[field.states])
     if "catch_weight" in (options.biology or ()):
         tables["catch_weight"] = jnp.stack(
             [tables.pop(f"catch_weight.{f.name}") for f in data.fleets]

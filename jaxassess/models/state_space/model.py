@@ -254,12 +254,9 @@ class StateSpace(Options):
                 so_far = dataclasses.replace(fished, numbers=jnp.exp(log_n).at[year].set(numbers))
                 return so_far.ssb(data)[parent]
 
-            last = (
-                self._in_years(p, data, year),
-                log_n[year - 1],
-                fished.total_mortality[year - 1],
-            )
-            return log_n.at[year].set(self._advance(key, *last, parents, data)), None
+            own = self._in_years(p, data, year)
+            last = log_n[year - 1], fished.total_mortality[year - 1]
+            return log_n.at[year].set(self._advance(key, own, *last, parents, data)), None
 
         inputs = (keys[-1], np.arange(1, len(data.years)), design.parent_years(data))
         drawn["log_n"], _ = jax.lax.scan(step, jnp.asarray(states["log_n"]), inputs)
