@@ -99,6 +99,11 @@ def choose(what: str, name: object, known: Collection[T]) -> T:
     return alike[0]
 
 
+def printable(text: str) -> str:
+    """`text` without control codes, which a name from a file must not send to the terminal."""
+    return "".join(c if c.isprintable() or c == "\n" else " " for c in text)
+
+
 def listing(items: Iterable[object], most: int = 8) -> str:
     """Items joined by commas, cut short after `most`."""
     words = [str(item) for item in items]

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, TypeAlias
 
 import jaxassess as ja
-from jaxassess.errors import InputError, listing
+from jaxassess.errors import InputError, listing, printable
 
 if TYPE_CHECKING:
     from jaxassess.data.stock import Stock
@@ -195,8 +195,3 @@ def warn(notes: Iterable[str]) -> None:
     for note in notes:
         if NOT_USED in note:
             print(f"\n{'*' * 79}\nWARNING: {printable(note)}\n{'*' * 79}", file=sys.stderr)
-
-
-def printable(text: str) -> str:
-    """`text` without control codes, which a name from a file must not send to the terminal."""
-    return "".join(c if c.isprintable() or c == "\n" else " " for c in text)

@@ -15,9 +15,9 @@ from jaxassess.cli.common import (
     command,
     fit_inputs,
     inputs,
-    printable,
     warn,
 )
+from jaxassess.errors import printable
 
 
 def register(commands: Commands) -> None:

@@ -12,6 +12,7 @@ from jaxassess.data.series import CELLS, Observed
 from jaxassess.data.stock import TEXTS, Stock
 from jaxassess.data.table import Table
 from jaxassess.data.validate import BIOLOGY, BY_FLEET
+from jaxassess.errors import printable
 
 
 def describe(stock: Stock, model: Sequence[str] = ()) -> Settings:
@@ -80,8 +81,7 @@ def describe_text(stock: Stock, model: Sequence[str] = ()) -> str:
         for item in items:
             wrapping = {"initial_indent": "  - ", "subsequent_indent": "    "}
             lines += textwrap.wrap(item, 100, break_on_hyphens=False, **wrapping)  # type: ignore[arg-type]
-    # A name from a file must not send control codes to the terminal.
-    return "".join(c if c.isprintable() or c == "\n" else " " for c in "\n".join(lines))
+    return printable("\n".join(lines))
 
 
 def _ends(labels: range) -> list[int] | None:

@@ -80,13 +80,9 @@ def stock_folder(source: str | Path) -> Path | None:
     return None if alone else path.parent
 
 
-def folder_config(folder: Path) -> Path | None:
-    """A folder's model.cfg, which stockassessment.org keeps in conf/, beside data/."""
-    return next(iter(loose_files(folder, "model.cfg")), None)
-
-
 def loose_files(folder: Path, name: str) -> list[Path]:
     """Every file of this name where a stock's folder may keep it, the nearest first."""
+    # stockassessment.org keeps model.cfg in conf/, beside data/.
     places = ["", "conf/", "data/"] + ["../conf/"] * (folder.resolve().name.lower() == "data")
     return [path for place in places if (path := locate(folder, place + name)).is_file()]
 
@@ -152,9 +148,10 @@ def _beside(
         tables = [p.name for p in folder.iterdir() if p.suffix.lower() in (".csv", ".dat")]
         if spare := sorted(name for name in tables if name.lower() not in named):
             unused.append(f"The files {listing(spare, 40)}, which stock.toml does not name.")
-    if config := folder_config(folder):
-        unused.append(f"{config.name} is a model, not data: read_config reads it, as do commands.")
-    configs = [config] if config else list(folder.glob("*.[cC][fF][gG]"))
+    if configs := loose_files(folder, "model.cfg")[:1]:
+        name = configs[0].name
+        unused.append(f"{name} is a model, not data: read_config reads it, as do commands.")
+    configs = configs or list(folder.glob("*.[cC][fF][gG]"))
     taken = {path.resolve() for path in map(fixed_file, configs) if path}
     notes += [
         f"{NOT_USED}: {os.path.relpath(path, folder)}, whose names mean something only beside a "

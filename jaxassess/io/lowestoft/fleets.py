@@ -14,7 +14,6 @@ from jaxassess.io.roles import EXACT
 from jaxassess.io.text import MAX_SERIES
 
 LANDED_NUMBERS = "landings in numbers"
-LANDINGS = ("landed_fraction", LANDED_NUMBERS, "landings_weight", "discards_weight")
 _ROUNDING = 1.02  # how far a landed fraction may exceed 1 through rounding
 _NUMBERED = re.compile(r".*?(?:[_ -](\d{5})|fleet[_ -]?(\d{1,5}))", re.IGNORECASE | re.ASCII)
 

@@ -31,7 +31,7 @@ def read_tuning(path: Path, notes: list[str], decimal: str | None = None) -> dic
     starts: list[int] = []
     lines = lines[1:]
     with Problems() as problems:
-        while (start := _next_header(lines, path)) is not None:
+        while (start := _next_header(lines)) is not None:
             if len(starts) == MAX_SERIES:
                 raise InputError(f"{path} has more fleets than the limit of {MAX_SERIES}.")
             titles = uncommented(lines[:start]) or lines[:start]
@@ -62,7 +62,7 @@ def read_tuning(path: Path, notes: list[str], decimal: str | None = None) -> dic
     return fleets
 
 
-def _next_header(lines: list[Line], path: Path) -> int | None:
+def _next_header(lines: list[Line]) -> int | None:
     """Where the next fleet's years are; None if only remarks are left."""
     for i, line in enumerate(lines):
         # A name may begin with a number, as in '2019 survey', or be one.
