@@ -2,19 +2,17 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Generic, TypeVar
+from typing import Generic, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from jaxassess.data.arrays import Series, last_year
 from jaxassess.errors import InputError, listing, require_choice
+from jaxassess.models.fit import Fit
 from jaxassess.models.scale import wide_intervals
 from jaxassess.noted import NotedTable
 from jaxassess.progress import progress
-
-if TYPE_CHECKING:
-    from jaxassess.models.fit import Fit
 
 QUANTITIES = ("recruitment", "ssb", "fbar")
 
@@ -27,8 +25,8 @@ Ends = Mapping[str, int]
 class Refits(NotedTable, Generic[R]):
     """The `fits` made from the base `fit`, by run. A run that the model refused is absent."""
 
-    fit: "Fit"
-    fits: dict[R, "Fit"]
+    fit: Fit
+    fits: dict[R, Fit]
 
     @property
     def summaries(self) -> dict[R, pd.DataFrame]:
@@ -50,8 +48,8 @@ def series_names(given: str | Sequence[str], among: Sequence[Series], option: st
 
 
 def refit_reduced(
-    fit: "Fit", runs: Mapping[R, Ends], label: str, consequence: str
-) -> tuple[dict[R, "Fit"], list[str]]:
+    fit: Fit, runs: Mapping[R, Ends], label: str, consequence: str
+) -> tuple[dict[R, Fit], list[str]]:
     """A fit for each run, and notes on any that failed or lost parameters.
 
     `label` names a run, as in "Peel {}". `consequence` says what a failure leads to.
@@ -73,7 +71,7 @@ def refit_reduced(
     return fits, notes
 
 
-def relative_differences(run: "Fit", base: "Fit", lag: int = 0) -> dict[str, float]:
+def relative_differences(run: Fit, base: Fit, lag: int = 0) -> dict[str, float]:
     """run / base − 1 for each quantity, in the last year of the run's data for which it has one.
 
     Both fits are read in the same year, which `lag` moves back. NaN if the run did not converge.
@@ -89,7 +87,7 @@ def relative_differences(run: "Fit", base: "Fit", lag: int = 0) -> dict[str, flo
 
 
 def tabulate(
-    base: "Fit", fits: Mapping[R, "Fit"], runs: Mapping[R, Ends], index: str, lag: int = 0
+    base: Fit, fits: Mapping[R, Fit], runs: Mapping[R, Ends], index: str, lag: int = 0
 ) -> pd.DataFrame:
     """A row per run: its last year of data, whether it converged, and its relative differences."""
     rows = []

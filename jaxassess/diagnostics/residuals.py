@@ -1,7 +1,7 @@
 """Residuals that are independent N(0, 1) when the model is right."""
 
 from collections import OrderedDict
-from typing import TYPE_CHECKING, cast
+from typing import cast
 
 import jax
 import numpy as np
@@ -16,17 +16,15 @@ from jaxassess.errors import InputError, listing, spans
 from jaxassess.inference.conditional import conditional_states
 from jaxassess.inference.problem import Problem
 from jaxassess.inference.result import require_converged
+from jaxassess.models.fit import Fit
 from jaxassess.models.model import Model
-
-if TYPE_CHECKING:
-    from jaxassess.models.fit import Fit
 
 Row = tuple[int, str, int | None, float]  # year, name, age, residual
 
 _VAGUE = 8.0  # a predictive sd, in logs or in standardised errors, that only the weak prior gives
 
 
-def residuals(fit: "Fit") -> pd.DataFrame:
+def residuals(fit: Fit) -> pd.DataFrame:
     """A row for each observation that was fitted: `year`, `fleet`, `age` and `residual`.
 
     Where the states are integrated out, each observation is compared with its prediction from
@@ -104,7 +102,7 @@ def _count(chosen: np.ndarray) -> str:
     return f"{chosen.sum()} residual{'s' * int(chosen.sum() > 1)}"
 
 
-def process_residuals(fit: "Fit", *, seed: int = 0) -> pd.DataFrame:
+def process_residuals(fit: Fit, *, seed: int = 0) -> pd.DataFrame:
     """The scaled innovations of the states: `year`, `process`, `age` and `residual`.
 
     They come from one joint draw of the states given the data, because those of the mode are too
@@ -124,7 +122,7 @@ def process_residuals(fit: "Fit", *, seed: int = 0) -> pd.DataFrame:
     return _frame([row for row in rows if row[0] <= last], "process")
 
 
-def _other_rows(fit: "Fit") -> list[Row]:
+def _other_rows(fit: Fit) -> list[Row]:
     """The residuals of tags and the like, which are as valid from a draw as process residuals."""
     model, data, names = fit.model, fit.data, set[str]()
     jax.eval_shape(lambda: names.update(model.other_observations(fit.estimates, fit.states, data)))
@@ -151,7 +149,7 @@ def _frame(rows: list[Row], name: str) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["year", name, "age", "residual"]).astype({"age": "Int64"})
 
 
-def _noise(fit: "Fit", seed: int) -> np.ndarray:
+def _noise(fit: Fit, seed: int) -> np.ndarray:
     return np.random.default_rng(seed).normal(size=sum(map(np.size, fit.states.values())))
 
 

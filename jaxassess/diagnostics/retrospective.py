@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 from jaxassess.arguments import whole
 from jaxassess.data.arrays import last_year
@@ -16,9 +15,7 @@ from jaxassess.diagnostics.reduction import (
 )
 from jaxassess.errors import InputError, listing, spans
 from jaxassess.inference.result import require_converged
-
-if TYPE_CHECKING:
-    from jaxassess.models.fit import Fit
+from jaxassess.models.fit import Fit
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -36,7 +33,7 @@ class LeaveOneOut(Refits[str]):
 
 
 def retrospective(
-    fit: "Fit", peels: int = 5, *, lag: int = 0, ended: str | Sequence[str] = ()
+    fit: Fit, peels: int = 5, *, lag: int = 0, ended: str | Sequence[str] = ()
 ) -> Retrospective:
     """Refit without the last 1, 2, ... `peels` years, and compute Mohn's rho.
 
@@ -86,7 +83,7 @@ def retrospective(
     return Retrospective(title, table, tuple(notes), fit, fits, rho)
 
 
-def leave_one_out(fit: "Fit", *, surveys: str | Sequence[str] | None = None) -> LeaveOneOut:
+def leave_one_out(fit: Fit, *, surveys: str | Sequence[str] | None = None) -> LeaveOneOut:
     """Refit without each of the `surveys` in turn: by default, all that the model fits."""
     require_converged(fit, "leave-one-out runs")
     data, fitted = fit.data, set(fit.predictions()["fleet"])

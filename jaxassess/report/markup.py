@@ -4,18 +4,14 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from html import escape
 from numbers import Integral, Real
-from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
 
+from jaxassess.noted import NotedTable
 from jaxassess.report.chart import Chart
 from jaxassess.report.style import SMALL
 from jaxassess.report.svg import figure
-
-if TYPE_CHECKING:
-    import pandas as pd
-
-    from jaxassess.noted import NotedTable
 
 _WIDE = 10  # columns, beyond which a table is set smaller to fit the paper
 
@@ -52,7 +48,7 @@ def gallery(charts: Sequence[Chart]) -> str:
     return f'<div class="gallery {size}">{"".join(map(figure, charts))}</div>'
 
 
-def table(frame: "pd.DataFrame", caption: str = "") -> str:
+def table(frame: pd.DataFrame, caption: str = "") -> str:
     """A pandas frame with its index. Columns with no values are left out."""
     frame = frame.dropna(axis=1, how="all")
     columns = [frame.iloc[:, i].tolist() for i in range(frame.shape[1])]
@@ -75,7 +71,7 @@ def table(frame: "pd.DataFrame", caption: str = "") -> str:
     )
 
 
-def noted(result: "NotedTable") -> str:
+def noted(result: NotedTable) -> str:
     """A result's title, table and notes."""
     return table(result.table, result.title) + bullets(result.notes)
 

@@ -1,10 +1,11 @@
 """Studies of one fit against itself: the parametric bootstrap and the self-test."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 
 from jaxassess.arrays import Array, Values
 from jaxassess.engine.cache import compiled
@@ -16,9 +17,6 @@ from jaxassess.studies.quantities import Function, Quantities
 from jaxassess.studies.result import Shown, Study
 from jaxassess.studies.study import study
 from jaxassess.studies.summary import mean, sd, tail, working_errors
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 
 def bootstrap(
@@ -97,7 +95,7 @@ class Bootstrap(Shown):
                 self._unjudged.update(layout.names[layout.slices[name]] if unseen else ())
             self.notes = [*self.notes, "Nothing is corrected for bias. That needs redraw_states."]
 
-    def summary(self, level: float = 0.95) -> "pd.DataFrame":
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
         """By quantity: the fit's estimate, its bias, a corrected estimate, and an interval.
 
         - `estimate`, `se`: the fit's own.
@@ -106,8 +104,6 @@ class Bootstrap(Shown):
         - `lower`, `upper`, `interval`: the studentised interval at `level`, or the percentile
           interval if any replicate has no standard error, as at a bound.
         """
-        import pandas as pd
-
         [scales] = self.study._scales.values()
         draws = self.study.estimates.query("converged").groupby("quantity")
         if not len(draws):
@@ -131,10 +127,8 @@ class SelfTest(Shown):
         self.study, self._fitted = result, fitted
         self._title, self.notes = f"Self-test: {result._title}", result.notes
 
-    def summary(self, level: float = 0.95) -> "pd.DataFrame":
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
         """By series and year: the truth, the median and range of the refits, bias and coverage."""
-        import pandas as pd
-
         table = self.study.summary(level).droplevel("estimator").loc[self.study._series]
         refits = self.study.estimates.query("converged")
         ratios = (refits["estimate"] / refits["truth"]).groupby(refits["quantity"])
@@ -150,7 +144,7 @@ class SelfTest(Shown):
         figures = ["relative_bias", "relative_bias_mcse", "coverage", "coverage_mcse"]
         return table[["truth", *shares, *figures]]
 
-    def _shown(self) -> "pd.DataFrame":
+    def _shown(self) -> pd.DataFrame:
         return self.summary().groupby("series", sort=False).tail(5)
 
 

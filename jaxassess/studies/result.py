@@ -3,16 +3,13 @@
 import abc
 import html
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
 
 from jaxassess.files import csv_text, replacing, write_atomically
 from jaxassess.studies.design import Design
 from jaxassess.studies.summary import performance, tail
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 FILES = ("replicates.csv", "summary.csv")
 _SHOWN = ["truth", "bias", "bias_mcse", "relative_bias", "cv", "se_ratio", "coverage", "at_bound"]
@@ -26,13 +23,13 @@ class Shown(abc.ABC):
     notes: list[str]
 
     @abc.abstractmethod
-    def summary(self, level: float = 0.95) -> "pd.DataFrame": ...
+    def summary(self, level: float = 0.95) -> pd.DataFrame: ...
 
     def to_csv(self, path: str | Path) -> None:
         """Write the summary."""
         write_atomically(path, csv_text(self.summary(), index=True))
 
-    def _shown(self) -> "pd.DataFrame":
+    def _shown(self) -> pd.DataFrame:
         return self.summary()
 
     def __repr__(self) -> str:
@@ -71,15 +68,13 @@ class Study(Shown):
             )
 
     @property
-    def replicates(self) -> "pd.DataFrame":
+    def replicates(self) -> pd.DataFrame:
         """A row per replicate and estimator, with `q`, `q_se` and `q_truth` for each quantity."""
         return self._wide(self._records)
 
     @property
-    def estimates(self) -> "pd.DataFrame":
+    def estimates(self) -> pd.DataFrame:
         """The same in long form: a row per estimator, replicate and quantity."""
-        import pandas as pd
-
         frames = []
         for records, (estimator, names) in zip(self._records.T, self._scales.items()):
             own = [self._position[name] for name in names]
@@ -94,7 +89,7 @@ class Study(Shown):
             frames.append(pd.DataFrame(columns))
         return pd.concat(frames, ignore_index=True)
 
-    def summary(self, level: float = 0.95) -> "pd.DataFrame":
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
         """Bias, precision and coverage at `level`, by estimator and quantity.
 
         Replicates that failed count only in `failed`; those at a bound count throughout, except
@@ -114,8 +109,6 @@ class Study(Shown):
         - `coverage`: the share of the intervals that hold the truth.
         - `at_bound`, `failed`: the shares with this parameter at a bound, and that failed.
         """
-        import pandas as pd
-
         tail(level)
         rows = {}
         for records, (estimator, scales) in zip(self._records.T, self._scales.items()):
@@ -140,9 +133,7 @@ class Study(Shown):
             write_atomically(draft / FILES[0], blocks)
             self.to_csv(draft / FILES[1])
 
-    def _wide(self, block: np.ndarray) -> "pd.DataFrame":
-        import pandas as pd
-
+    def _wide(self, block: np.ndarray) -> pd.DataFrame:
         records, names = block.ravel(), np.array(list(self._position), dtype=object)
         head = {
             "estimator": list(self._scales) * len(block),
@@ -157,6 +148,6 @@ class Study(Shown):
         body = pd.DataFrame(values.reshape(len(records), len(labels)), columns=labels)
         return pd.concat([pd.DataFrame(head), body], axis=1)
 
-    def _shown(self) -> "pd.DataFrame":
+    def _shown(self) -> pd.DataFrame:
         table = self.summary()
         return table[["scale"] * bool((table["scale"] == "log").any()) + _SHOWN]

@@ -106,5 +106,5 @@ def year_axis() -> Axis:
     return Axis("Year", whole=True)
 
 
-def age_axis(ages: Sequence[int], label: str = "Age") -> Axis:
-    return Axis(label, whole=True, limits=(min(ages) - 0.6, max(ages) + 0.6))
+def age_axis(ages: Sequence[int]) -> Axis:
+    return Axis("Age", whole=True, limits=(min(ages) - 0.6, max(ages) + 0.6))

@@ -2,9 +2,9 @@
 
 from collections.abc import Iterable
 from statistics import NormalDist
-from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
 
 from jaxassess.models.fit import Fit
 from jaxassess.report.chart import Axis, Chart
@@ -24,9 +24,6 @@ from jaxassess.report.plot.common import (
     year_axis,
 )
 from jaxassess.report.style import BLUE, GREY, INK, SMALL, STANDARD, VERMILION, shorten
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 _LARGEST_BUBBLE = 9.0  # in standard deviations; a larger one would hide its neighbours
 
@@ -56,7 +53,7 @@ def fitted(
     return draw(charts, ax, color, label)
 
 
-def fitted_charts(fit: Fit, table: "pd.DataFrame") -> dict[str, list[Chart]]:
+def fitted_charts(fit: Fit, table: pd.DataFrame) -> dict[str, list[Chart]]:
     """The panels of each series in a table of predictions."""
     charts: dict[str, list[Chart]] = {}
     for series in fit.data.series:
@@ -84,7 +81,7 @@ def fitted_charts(fit: Fit, table: "pd.DataFrame") -> dict[str, list[Chart]]:
 
 
 def residuals(
-    source: "Fit | pd.DataFrame",
+    source: Fit | pd.DataFrame,
     ax: Canvas = None,
     *,
     fleet: Names = None,
@@ -124,7 +121,7 @@ def residuals(
 
 
 def qq(
-    source: "Fit | pd.DataFrame",
+    source: Fit | pd.DataFrame,
     ax: Canvas = None,
     *,
     fleet: Names = None,
@@ -152,7 +149,7 @@ def qq(
     return draw(charts, ax, color, label)
 
 
-def _grouped(source: "Fit | pd.DataFrame", wanted: Names) -> tuple[dict[str, "pd.DataFrame"], str]:
+def _grouped(source: Fit | pd.DataFrame, wanted: Names) -> tuple[dict[str, pd.DataFrame], str]:
     """The finite residuals of each chosen fleet or process, and what kind they are."""
     table: pd.DataFrame = source
     kind = ""

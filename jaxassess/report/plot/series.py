@@ -1,9 +1,10 @@
 """The stock through time: SSB, Fbar, recruitment and catch."""
 
 from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING, TypeAlias, cast
+from typing import TypeAlias, cast
 
 import numpy as np
+import pandas as pd
 
 from jaxassess.data.stock import Stock
 from jaxassess.data.table import name_ages
@@ -23,9 +24,6 @@ from jaxassess.report.plot.common import (
     year_axis,
 )
 from jaxassess.report.style import GREY, INK, colour, dash
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 Colours: TypeAlias = "Colour | Sequence[Colour]"
 Labels = Label | Sequence[str]
@@ -135,7 +133,7 @@ def years_without_catch(fit: Fit) -> list[int]:
     return [year for year, true in zip(data.years, unseen) if true]
 
 
-def shown_summary(fit: Fit, level: float = 0.95) -> "pd.DataFrame":
+def shown_summary(fit: Fit, level: float = 0.95) -> pd.DataFrame:
     """The summary of a fit or posterior, without Fbar and catch in the years with no catch."""
     table = fit.summary(level).copy()
     fishery = [name for name in table if name.startswith(("fbar", "catch", "landings", "discards"))]
@@ -180,7 +178,7 @@ def _plot(
 
 def _overlay(
     named: dict[str, Fit],
-    tables: list["pd.DataFrame"],
+    tables: list[pd.DataFrame],
     quantity: str,
     colours: list[str],
     keyed: bool,
