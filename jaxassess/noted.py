@@ -7,8 +7,11 @@ from functools import partial
 from os import PathLike
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
+from jaxassess.arguments import normal_quantile
+from jaxassess.arrays import Array
 from jaxassess.files import csv_text, write_atomically
 
 
@@ -18,6 +21,13 @@ def brief(value: float, digits: int = 4) -> str:
 
 
 _number = partial(brief, digits=3)
+
+
+def spread(name: str, draws: Array, level: float) -> dict[str, np.ndarray]:
+    """The median and equal-tailed interval over the first axis, as named columns."""
+    normal_quantile(level)  # refuses a level outside (0, 1)
+    quantiles = np.quantile(draws, [0.5, (1 - level) / 2, (1 + level) / 2], axis=0)
+    return dict(zip((name, f"{name}_lower", f"{name}_upper"), quantiles))
 
 
 def write_csv(table: pd.DataFrame, path: str | PathLike | None) -> str | None:

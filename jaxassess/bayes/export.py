@@ -44,7 +44,7 @@ def to_arviz(fit: ModelFit, draws: "Draws", statistics: Values) -> "DataTree":
         group(draws.derived) | group(draws.states, "states.") | group(known | draws.tracked)
     )
 
-    observed = fit.observed(fit.model, fit.estimates, fit.solution.states, fit.data)
+    observed = fit.observed(fit.model, *fit.point)
     # `arviz.loo` takes one array, in which a term with no observation must not count.
     terms = [v.reshape(chains, count, -1) for v in draws.pointwise.values()]
     terms = [v[..., (v != 0).any(axis=(0, 1))] for v in terms]

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from jaxassess.arguments import normal_quantile, whole
+from jaxassess.arguments import whole
 from jaxassess.arrays import Array, Values
 from jaxassess.bayes.export import to_arviz
 from jaxassess.bayes.mixing import mixing
@@ -19,7 +19,7 @@ from jaxassess.errors import InputError, listing
 from jaxassess.inference.conditional import conditional_states
 from jaxassess.inference.problem import Problem
 from jaxassess.inference.result import ModelFit
-from jaxassess.noted import NotedTable
+from jaxassess.noted import NotedTable, spread
 
 if TYPE_CHECKING:
     from xarray import DataTree
@@ -63,7 +63,7 @@ class Posterior(NotedTable):
     def parameters(self, level: float = 0.95) -> pd.DataFrame:
         """`table`, with central intervals at `level`."""
         draws = _by_element(self.fit, self._draws)[self.table.index]
-        lower, _, upper = np.quantile(draws, _shares(level), axis=0)
+        _, lower, upper = spread("", draws, level).values()
         return self.table.assign(lower=lower, upper=upper)
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
@@ -75,8 +75,7 @@ class Posterior(NotedTable):
             return self.parameters(level)
         columns: Values = {}
         for name, values in self._draws.summary.items():
-            lower, median, upper = np.quantile(values, _shares(level), axis=(0, 1))
-            columns |= {name: median, f"{name}_lower": lower, f"{name}_upper": upper}
+            columns |= spread(name, np.concatenate(values), level)  # all the chains together
         return pd.DataFrame(columns, self.fit.summary().index)
 
     def draw(self, key: Array, count: int) -> tuple[Values, Values]:
@@ -209,8 +208,3 @@ def _by_element(fit: ModelFit, draws: Draws) -> pd.DataFrame:
     layout, total = fit.problem.layout, draws.kept.size
     parts = [draws.parameters[name].reshape(total, -1) for name in layout.shapes]
     return pd.DataFrame(np.hstack([np.zeros((total, 0)), *parts]), columns=layout.names)
-
-
-def _shares(level: float) -> list[float]:
-    normal_quantile(level)  # refuses a level outside (0, 1)
-    return [(1 - level) / 2, 0.5, (1 + level) / 2]

@@ -74,8 +74,6 @@ def resolve(fit: ModelFit, priors: Mapping[str, Prior]) -> tuple[dict[str, Prior
 
     The most specific name wins. A prior on any member of a shared group is the group's.
     """
-    if not isinstance(priors, Mapping):
-        raise InputError("priors should be a dictionary from parameter names to distributions.")
     layout, limits = fit.posed.layout, fit.posed.constraints
     owners: dict[int, tuple[str, int]] = {}
     for name in sorted(priors, key=lambda name: (len(layout.find(name)), -len(name))):

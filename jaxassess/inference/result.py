@@ -185,7 +185,7 @@ class ModelFit(Generic[M, Data]):
     @property
     def states(self) -> Values:
         """The mode of the random effects, by name."""
-        states = self.model.revealed(self.estimates, self.solution.states, self.data)
+        states = self.model.revealed(*self.point)
         return {name: np.asarray(values) for name, values in states.items()}
 
     @functools.cached_property
@@ -260,6 +260,11 @@ class ModelFit(Generic[M, Data]):
         return self.solved(model, self.source, self.method, problem, solution, notes, may_freeze)
 
     # What follows is for the analyses. The fit of a stock answers in years and ages.
+
+    @property
+    def point(self) -> tuple[Values, Values, Data]:
+        """The `(p, states, data)` at which the model's methods give this fit's results."""
+        return self.estimates, self.solution.states, self.data
 
     @classmethod
     def prepared(cls, model: M, source: object) -> tuple[Data, list[str]]:

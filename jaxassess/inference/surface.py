@@ -9,6 +9,7 @@ import pandas as pd
 from jaxtyping import PyTree
 
 from jaxassess.arrays import Array
+from jaxassess.engine.parameters import TRANSFORMS
 from jaxassess.engine.status import Status
 from jaxassess.errors import InputError, require_choice
 from jaxassess.inference.driver import Driver
@@ -90,7 +91,7 @@ def _tied_to(fit: ModelFit, name: str) -> np.ndarray:
     return source == source[where[0]]
 
 
-def _grid(fit: ModelFit, name: str, given: Sequence[float] | None, points: int) -> np.ndarray:
+def _grid(fit: ModelFit, name: str, given: Sequence[float] | None, points: int) -> Array:
     if given is not None:
         grid = np.asarray(given)
         if grid.ndim != 1 or not grid.size or grid.dtype.kind not in "iuf" or np.isnan(grid).any():
@@ -111,12 +112,7 @@ def _grid(fit: ModelFit, name: str, given: Sequence[float] | None, points: int) 
     ends = centre[i] + np.array([-reach, reach])
     if limits.moving[i]:
         ends = np.clip(ends, limits.lower[i] + 1e-9, limits.upper[i] - 1e-9)
-    return np.array(
-        [
-            layout.to_natural(np.full(layout.size, x))[i]
-            for x in np.linspace(ends[0], ends[1], points)
-        ]
-    )
+    return TRANSFORMS[layout.transforms[i]].natural(np, np.linspace(ends[0], ends[1], points))
 
 
 def _measure(problem: Problem, refit: bool) -> tuple[float, float]:

@@ -130,10 +130,7 @@ def _msy(conditions: Conditions, renewal: Renewal, usable: Array | bool) -> dict
     return dict(zip(MSY_NAMES, map(_found, values, exists)))
 
 
-@compiled
-def evaluate(points: Points, p: Values, states: Values, data: StockData) -> dict[str, Found]:
-    """The points alone, with no standard errors."""
-    return points(p, states, data)
+evaluate = compiled(Points.__call__)  # the points alone, with no standard errors
 
 
 @compiled
@@ -143,10 +140,8 @@ def curve_variances(
     """The fitted curve, and the variance that the scatter about it adds to each MSY point."""
     trajectory = points.model.trajectory(p, states, data)
     conditions = points.conditions(trajectory, data)
-    curve, typical = (
-        points.fitted_curve(trajectory, data),
-        points.typical_recruits(trajectory, data),
-    )
+    curve = points.fitted_curve(trajectory, data)
+    typical = points.typical_recruits(trajectory, data)
 
     def values(log_parameters: Array) -> Values:
         found = _msy(conditions, _on_curve(str(points.curve), log_parameters, typical), True)

@@ -22,7 +22,7 @@ from jaxassess.management.targets import (
 )
 from jaxassess.management.years import Sampled, Window, stock_fit
 from jaxassess.models.fit import Fit
-from jaxassess.noted import NotedTable
+from jaxassess.noted import NotedTable, spread
 
 __all__ = ["Forecast", "HockeyStick", "catch_options", "forecast"]
 
@@ -273,12 +273,6 @@ def interim_targets(given: Mapping[str, ByYear], first: int, year: int) -> dict[
             f"Drop interim_{named[0]}, or give year={year + 1}."
         )
     return {}
-
-
-def spread(name: str, draws: np.ndarray, level: float) -> Paths:
-    """The median and equal-tailed interval over the first axis, as named columns."""
-    quantiles = np.quantile(draws, [0.5, (1 - level) / 2, (1 + level) / 2], axis=0)
-    return dict(zip((name, f"{name}_lower", f"{name}_upper"), quantiles))
 
 
 def added_by_discards(paths: Paths) -> Paths:

@@ -65,10 +65,8 @@ class Futures:
         seed: int,
     ) -> None:
         require_ssb(fit.data, "A forecast")
-        median, f_noise = (
-            flag(median, "median"),
-            f_noise if f_noise is None else flag(f_noise, "f_noise"),
-        )
+        median = flag(median, "median")
+        f_noise = None if f_noise is None else flag(f_noise, "f_noise")
         self.fit, self.recent, self.median, self.model = fit, recent, median, fit.posed_model
         self.notes = [recent.fbar_note(), *recent.notes(fit.data)]
         if not source.converged:
@@ -105,9 +103,7 @@ class Futures:
         self.drift = self._drift(f_noise)
         self._describe(habits.noisy)
         row, years = recent.base_year - fit.data.years.start, last - recent.base_year
-        self.notes += self.model.future_notes(
-            fit.estimates, fit.solution.states, fit.data, row, years
-        )
+        self.notes += self.model.future_notes(*fit.point, row, years)
 
     @property
     def quantities(self) -> tuple[str, ...]:

@@ -130,9 +130,7 @@ def deviations_in(paths: Values, ahead: int) -> Array | None:
 
 def habits(fit: Fit) -> Habits:
     """Try the model's `advance` at the estimates."""
-    first, doubled, other = np.asarray(
-        _trials(fit.posed_model, fit.estimates, fit.solution.states, fit.data)
-    )
+    first, doubled, other = np.asarray(_trials(fit.posed_model, *fit.point))
     recruits = bool(np.isfinite(first[0]))
     wanders = recruits and bool(np.isclose(doubled[0], 2 * first[0], rtol=1e-9, atol=0))
     return Habits(recruits, wanders and first[0] > 0, not np.array_equal(first[1:], other[1:]))

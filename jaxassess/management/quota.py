@@ -72,9 +72,8 @@ def quota_risk(
     recent = Recent.of(fit, selectivity_years, biology_years, assume)
     outlook = _outlook(fit, recent, recruitment_years, ratios)
     f_limit, limit_note = _f_limit(fit, outlook, f_limit)
-    at_estimates = outlook, fit.estimates, fit.solution.states, fit.data
     effects = jax.device_get(
-        [_outcome(*at_estimates, np.asarray(quota), np.asarray(f_limit)) for quota in quotas]
+        [_outcome(outlook, *fit.point, np.asarray(quota), np.asarray(f_limit)) for quota in quotas]
     )
     for found in effects:
         _require_positive(found, list(ratios))
@@ -156,9 +155,7 @@ class _Risks:
         if noisy:
             noise = "The risks include the model's process noise, in all but recruitment."
         fit, row = self.fit, self.outlook.recent.base_year - self.fit.data.years.start
-        uncarried = self.outlook.model.future_notes(
-            fit.estimates, fit.solution.states, fit.data, row, 2
-        )
+        uncarried = self.outlook.model.future_notes(*fit.point, row, 2)
         improvement = max((walk.improvement for walk in self.walks.values()), default=0.0)
         return [noise, *uncarried, *self.troubles, *improvement_notes(improvement)]
 
@@ -203,7 +200,7 @@ def _f_limit(fit: Fit, outlook: Outlook, given: float | None) -> tuple[float, st
         if not limit:
             raise InputError("f_limit is 0, which any catch exceeds. Give a positive F.")
         return limit, f"The F limit is {limit:g}, fully recruited."
-    tenth, exists = _full_f_tenth(outlook, fit.estimates, fit.solution.states, fit.data)
+    tenth, exists = _full_f_tenth(outlook, *fit.point)
     if not exists:
         raise InputError("F0.1 does not exist under this partial recruitment. Give f_limit.")
     return float(tenth), f"The F limit is F0.1, {float(tenth):.3g} fully recruited, taken as known."

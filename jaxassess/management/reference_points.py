@@ -94,9 +94,7 @@ def reference_points(
     found, errors = fit.derived(points)
     variances = {name: error.value**2 for name, error in errors.items()}
     if curve is not None:
-        fitted, added = equilibrium.curve_variances(
-            points, fit.estimates, fit.solution.states, fit.data
-        )
+        fitted, added = equilibrium.curve_variances(points, *fit.point)
         variances |= {name: variances[name] + float(added[name]) for name in added}
         if fitted.found:
             alpha, beta = np.exp(fitted.log_parameters)
@@ -125,7 +123,7 @@ def levels_of_f(fit: Fit, recent: Recent) -> dict[str, float]:
     if _immortal(fit, recent):
         return {}
     points = _points(fit, recent, (0.4,))
-    found = equilibrium.evaluate(points, fit.estimates, fit.solution.states, fit.data)
+    found = equilibrium.evaluate(points, *fit.point)
     names = [name for name in ("F0.1", "F40%", "Fmsy") if name in found]
     return {name: float(found[name].value) for name in names if float(found[name].exists)}
 

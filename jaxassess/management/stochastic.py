@@ -186,7 +186,7 @@ def prepare(
     seed: int,
 ) -> LongRun:
     """Draw all that the scans share. `f_error` is the sd of its shocks, and its autocorrelation."""
-    model, at = fit.posed_model, (fit.estimates, fit.solution.states, fit.data)
+    model, at = fit.posed_model, fit.point
     key, curves = jax.random.PRNGKey(seed), recruitment.curves
     conditions = jax.device_get(long_run.possible_conditions(model, recent, resample_years, *at))
     if fit.data.plus_group and not (conditions.natural_mortality[-1] > 0).all():

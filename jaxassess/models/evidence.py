@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 def evidence(fit: "Fit") -> Evidence:
     """Each series is given as rows of year, age and value."""
     data = fit.data
-    modelled, scales, circular = _probe(fit.posed_model, fit.estimates, fit.solution.states, data)
+    modelled, scales, circular = _probe(fit.posed_model, *fit.point)
     values: Values = {}
     exact, log_sums = [], {}
     for series in data.series:

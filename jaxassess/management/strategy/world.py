@@ -216,9 +216,7 @@ class World(eqx.Module):
     def gauges(self, draw: Draw, key: Array) -> dict[str, Gauge]:
         """The errors and catchability of every observation to come, by series."""
         model, sampled, count = self.model, dict(self.sampled), len(self.years) + 1
-        filled = self.data.with_values(
-            [_filled(s, sampled.get(s.name), self.data) for s in self.data.series]
-        )
+        filled = self.data.with_values([_filled(s, sampled.get(s.name)) for s in self.data.series])
         keys = jax.random.split(key, count)
         drawn = jax.vmap(
             lambda key: [s.values for s in model.simulate(key, draw.p, draw.states, filled).series]
@@ -275,7 +273,7 @@ def _last_row(series: Series, limit: int) -> Array:
     return jnp.argmax(jnp.where(seen, np.arange(limit + 1), -1))
 
 
-def _filled(series: Series, sampling: Sampling | None, data: StockData) -> Array:
+def _filled(series: Series, sampling: Sampling | None) -> Array:
     """With no gaps at the ages still sampled, in the years that it has, so that all are drawn."""
     if sampling is None:
         return series.values
