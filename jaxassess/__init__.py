@@ -10,14 +10,8 @@ import re
 import sys
 
 # A user who has turned 64-bit numbers off is not overruled, but told so when they first fit.
-_FLOAT64 = os.environ.setdefault("JAX_ENABLE_X64", "1").lower() in (
-    "1",
-    "true",
-    "t",
-    "yes",
-    "y",
-    "on",
-)
+_TRUE = ("1", "true", "t", "yes", "y", "on")
+_FLOAT64 = os.environ.setdefault("JAX_ENABLE_X64", "1").lower() in _TRUE
 if _FLOAT64 and "jax" in sys.modules:  # else JAX reads that variable when it loads
     sys.modules["jax"].config.update("jax_enable_x64", True)
 

@@ -45,11 +45,8 @@ def differences(first: Evidence, second: Evidence) -> list[str]:
         alike = a is not None and b is not None and a.shape == b.shape
         return alike and np.allclose(a, b, rtol=1e-9, atol=0, equal_nan=True)  # type: ignore[arg-type]
 
-    names = [
-        n
-        for n in first.values | second.values
-        if not same(first.values.get(n), second.values.get(n))
-    ]
+    ours, theirs = first.values, second.values
+    names = [name for name in ours | theirs if not same(ours.get(name), theirs.get(name))]
     exact = len(first.exact) == len(second.exact) and all(map(same, first.exact, second.exact))
     return names or ([] if exact else ["the catch"])
 

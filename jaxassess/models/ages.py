@@ -182,12 +182,10 @@ def spelling(known: Collection[str | None]) -> Callable[[object], object]:
     def convert(option: object) -> object:
         if isinstance(option, Mapping):
             return text_keys({key: convert(value) for key, value in option.items()})
+        if not isinstance(option, str):
+            return option
         try:
-            return (
-                choose("", re.sub("[–−]", "-", option), known)
-                if isinstance(option, str)
-                else option
-            )
+            return choose("", re.sub("[–−]", "-", option), known)
         except InputError:
             return option
 

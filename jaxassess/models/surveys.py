@@ -86,9 +86,8 @@ class SurveyedModel(TotalCatchModel):
 def informs_variance(series: Series, usable: Array | bool = True) -> Array:
     """A mask of the cells that are observed, and whose variance is not already known."""
     xp = namespace(series.values)
-    return (
-        usable & ~xp.isnan(series.values) & (series.variances is None or xp.isnan(series.variances))
-    )
+    seen = usable & ~xp.isnan(series.values)
+    return seen & (series.variances is None or xp.isnan(series.variances))
 
 
 def usable_cells(survey: Series, data: StockData) -> Array:

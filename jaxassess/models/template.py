@@ -48,12 +48,8 @@ class StockTemplate(Template[StockData]):
         if not later.any():
             return data
         fitted = jax.device_get(_fitted(bare(self.model), p, states, data))
-        return data.with_values(
-            [
-                np.where(later & np.isnan(fitted.get(s.name, 0.0)), np.nan, s.values)
-                for s in data.series
-            ]
-        )
+        lost = [later & np.isnan(fitted.get(series.name, 0.0)) for series in data.series]
+        return data.with_values([np.where(m, np.nan, s.values) for m, s in zip(lost, data.series)])
 
     def as_source(self, data: StockData) -> Stock:
         return as_stock(data, self.source)

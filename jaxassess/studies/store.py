@@ -57,13 +57,11 @@ class Store:
 
     def load(self) -> Iterator[np.ndarray]:
         """The chunks saved so far."""
+        layout = self.job.dtype, (len(self.job.arms),)
         for path in sorted(self.chunks.glob("[0-9]*.npy")):
             try:
                 records = np.load(path, allow_pickle=False)
-                sound = (records.dtype, records.shape[1:]) == (
-                    self.job.dtype,
-                    (len(self.job.arms),),
-                )
+                sound = (records.dtype, records.shape[1:]) == layout
             except (OSError, ValueError, EOFError):
                 sound = False
             if not sound:

@@ -194,9 +194,8 @@ class _Writer:
     def _keys(self, stem: str, groups: Grouping) -> np.ndarray:
         """The key of each age or cell of a grouping, or −1."""
         names = [stem + f"[{label}]" * bool(label) for label in groups.labels]
-        return np.array([*(self.elements.get(name, ("", -1))[1] for name in names), -1])[
-            groups.index
-        ]
+        keys = [self.elements.get(name, ("", -1))[1] for name in names]
+        return np.array([*keys, -1])[groups.index]
 
     def _blank(self) -> np.ndarray:
         return np.full((len(self.names), len(self.data.ages)), -1)

@@ -166,11 +166,9 @@ def _survey_xlsx(parts: dict[str, bytes]) -> dict[str, _Survey]:
         survey.merged = [(_address(ends[0]), _address(ends[-1])) for ends in blocks]
     # A script stores 0 for every formula, and usually asks for them to be calculated on opening.
     flags = next((element.attrib for element in book.iter("calcPr")), {})
-    asked = flags.get("fullCalcOnLoad") in ("1", "true") or flags.get("calcOnSave") in (
-        "0",
-        "false",
-    )
-    if asked or (not calculated and len(zeros) > 2):
+    asked = flags.get("fullCalcOnLoad") in ("1", "true")
+    skipped = flags.get("calcOnSave") in ("0", "false")
+    if asked or skipped or (not calculated and len(zeros) > 2):
         for survey, place, formula in zeros:
             survey.texts[place] = f"={formula.lstrip('=')}"
     return surveys

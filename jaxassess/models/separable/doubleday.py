@@ -163,9 +163,8 @@ class Doubleday(SeparableModel, SurveyedModel):
         fleet = data.fleets[0]
         catch_sd = sd(fleet, xp.log(xp.where(data.catch > 0, data.catch, np.nan) / rough.catch()))
         if self.likelihood == "negative-binomial":
-            found[f"size.{fleet.name}"] = Parameter(
-                cast(Array, catch_sd.start) ** -2, "log", upper=1e6
-            )
+            size = cast(Array, catch_sd.start) ** -2
+            found[f"size.{fleet.name}"] = Parameter(size, "log", upper=1e6)
         elif self.likelihood != "multinomial":
             found[f"sd.{fleet.name}"] = catch_sd
         for survey in self._surveys(data):

@@ -69,14 +69,13 @@ def leave_one_out(
 ) -> Axes:
     """Each converged run without a survey, over the full fit. Options are as in `retrospective`."""
     require(result, "leave_one_out", "summaries")
+    idle = years_without_catch(result.fit)
     charts: list[Chart] = []
     for name in choose("quantity", quantity, _QUANTITIES):
         chart = _full_fit(result, name, since)
         for index, (survey, table) in enumerate(result.summaries.items()):
             values, entry = table[name].loc[since:], f"Without {survey}" * needs_key(charts)
-            values = values.mask(
-                values.index.isin(years_without_catch(result.fit)) & (name == "fbar")
-            )
+            values = values.mask(values.index.isin(idle) & (name == "fbar"))
             chart.line(values.index, values, colour(index), entry, 1.4, dash(index))
         explain_if_empty(chart, "Not available")
         charts.append(chart)
