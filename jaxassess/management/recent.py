@@ -150,7 +150,7 @@ class Recent(eqx.Module):
             alone = np.equal(data.years, year)
             fished = mean_conditions(trajectory, data, alone, alone, self.fbar_ages)
             return dataclasses.replace(fished, selectivity=trajectory.fishing_mortality[row], **own)
-        for name in self.assumed.keys() & own.keys():
+        for name in sorted(self.assumed.keys() & own.keys()):
             kept = self.measured[name][row] if name in self.measured else False
             own[name] = jnp.where(kept, own[name], self.assumed[name])
         return dataclasses.replace(self.conditions(trajectory, data), **own)

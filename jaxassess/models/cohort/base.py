@@ -89,9 +89,9 @@ class CohortModel(TotalCatchModel):
 
     def summary(self, p: Values, states: Values, data: StockData) -> Values:
         summary = super().summary(p, states, data)
-        for part in summary.keys() & {"catch", "landings", "discards"}:
+        for part in ("catch", "landings", "discards"):
             share, weight = catch_part(data.fleets[0], part)
-            if weight is not None:  # the catch is known, so not by Baranov's equation
+            if part in summary and weight is not None:  # known, so not by Baranov's equation
                 summary[part] = jnp.sum(data.catch * share * weight, axis=1)
         return summary
 
