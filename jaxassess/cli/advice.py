@@ -13,6 +13,7 @@ from jaxassess.cli.common import (
     add_model,
     command,
     fitted,
+    unquoted,
     warn,
     whole,
 )
@@ -42,7 +43,12 @@ _COUNTS = {"year": "the year advised on", "draws": "default: 10000", "seed": "de
 
 def register(commands: Commands) -> None:
     add = command(commands, "advice", _advice, "write ICES's catch scenarios, and a report")
-    add("stock", metavar="STOCK|FIT", help="a stock to fit; or a saved fit, or its folder")
+    add(
+        "stock",
+        metavar="STOCK|FIT",
+        type=unquoted,
+        help="a stock to fit; or a saved fit, or its folder",
+    )
     add(
         "--settings",
         metavar="FILE",

@@ -30,11 +30,16 @@ def command(commands: Commands, name: str, run: Callable[..., int], summary: str
     return own.add_argument
 
 
+def unquoted(path: str) -> str:
+    """On Windows, a quoted folder that ends in a backslash arrives with its last quote."""
+    return path.rstrip('"')
+
+
 def add_stock(add: Add) -> None:
     add(
         "stock",
         metavar="STOCK",
-        type=lambda text: text.rstrip('"'),  # on Windows, "C:\cod\" arrives with its last quote
+        type=unquoted,
         help="a folder, stock.toml, Lowestoft index, ASAP3 file, workbook or saved SAM fit "
         "(.RData, .rds); or cod-3ps",
     )
