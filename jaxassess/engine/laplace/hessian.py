@@ -24,7 +24,7 @@ def hessian_values(density: Density, states: Array, plan: Plan) -> tuple[Array, 
         values = _through_copies(density, states, copies, len(weights))
         witnessed = _products(density.__call__, states, a[None])[0]
     else:
-        products = _in_turns(density.__call__, states, _seeds(plan.colouring, witness=a))
+        products = _in_turns(density.__call__, states, plan.colouring, witness=a)
         values, witnessed = take(products, plan.colouring.places), products[plan.colouring.size]
     terms = values * weights
     return values, jnp.abs(witnessed @ b - jnp.sum(terms)) > 1e-9 * jnp.sum(jnp.abs(terms))
@@ -53,12 +53,13 @@ def weighted_slopes(
     if copies := _usable_copies(density, plan):
         return slopes(lambda f, u: weights @ _through_copies(f, u, copies, len(weights)))
 
-    def of_turn(seeds: Array, weights: Array) -> tuple[Slots, Array]:
+    def of_turn(colours: Array, weights: Array) -> tuple[Slots, Array]:
+        seeds = _seeds(plan.colouring, colours)
         return slopes(lambda f, u: jnp.sum(weights * _products(f.__call__, u, seeds)))
 
-    seeds = _seeds(plan.colouring)
-    turns = (seeds, spread(weights, plan.colouring.places, seeds.shape))
-    if len(seeds) == 1:
+    colours = _turns(plan.colouring.size, plan.colouring)
+    turns = (colours, spread(weights, plan.colouring.places, (*colours.shape, plan.size)))
+    if len(colours) == 1:
         return of_turn(turns[0][0], turns[1][0])
     nothing = jax.tree.map(jnp.zeros_like, (density.varying, states))
     return jax.lax.scan(
@@ -93,25 +94,39 @@ def _usable_copies(density: Density, plan: Plan) -> Copies | None:
 
 def _through_copies(density: Density, states: Array, copies: Copies, count: int) -> Array:
     vector, scales = jax.jvp(density.with_copies, (states,), (jnp.ones_like(states),))
-    products = _in_turns(density.of_copies, vector, _seeds(copies.colouring))
+    products = _in_turns(density.of_copies, vector, copies.colouring)
     terms = take(products, copies.colouring.places) * copies.counts
     terms *= take(scales, copies.rows) * take(scales, copies.columns)
     return add_at(jnp.zeros(count), copies.targets, terms)
 
 
-def _in_turns(function: Callable, at: Array, seeds: Float[Array, "turn k n"]) -> Array:
-    if len(seeds) == 1:
-        return _products(function, at, seeds[0])
-    return jax.lax.map(lambda own: _products(function, at, own), seeds).reshape(-1, len(at))
+def _in_turns(
+    function: Callable, at: Array, colouring: Colouring, witness: np.ndarray | None = None
+) -> Float[Array, "k n"]:
+    """The products with each colour, and then with the `witness`."""
+
+    def of_turn(colours: Array) -> Array:
+        seeds = _seeds(colouring, colours)
+        if witness is not None:
+            seeds += (colours[:, None] == colouring.size) * witness
+        return _products(function, at, seeds)
+
+    turns = _turns(colouring.size + (witness is not None), colouring)
+    return (
+        of_turn(turns[0]) if len(turns) == 1 else jax.lax.map(of_turn, turns).reshape(-1, len(at))
+    )
 
 
 def _products(function: Callable, at: Array, seeds: Float[Array, "k n"]) -> Float[Array, "k n"]:
     return jax.vmap(lambda seed: jax.jvp(jax.grad(function), (at,), (seed,))[1])(seeds)
 
 
-def _seeds(colouring: Colouring, witness: np.ndarray | None = None) -> Float[Array, "turn k n"]:
-    """The indicator of each colour, then the `witness`, then zeros to fill the last turn."""
-    count, turns = colouring.size + (witness is not None), colouring.turns
-    rows = np.arange(count + -count % turns, dtype=np.int32).reshape(turns, -1, 1)
-    seeds = (unfolded(colouring.colours, rows.size * len(colouring.colours)) == rows).astype(float)
-    return seeds if witness is None else seeds + (rows == colouring.size) * witness
+def _turns(count: int, colouring: Colouring) -> np.ndarray:
+    """The colours of each turn. The last is filled up with some that no state has."""
+    turns = -(-count // colouring.together)
+    return np.arange(count + -count % turns, dtype=np.int32).reshape(turns, -1)
+
+
+def _seeds(colouring: Colouring, colours: Array) -> Float[Array, "k n"]:
+    own = unfolded(colouring.colours, len(colours) * len(colouring.colours))
+    return (own == colours[:, None]).astype(float)

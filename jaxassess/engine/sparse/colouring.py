@@ -9,12 +9,15 @@ from jaxassess.engine.sparse.graph import (
     SMALL,
     Graph,
     Neighbours,
+    depths_in_forest,
     graph_of,
     lower_entries,
     neighbours_in,
 )
 
 _HELD = 2e7  # numbers that the products of one turn may need
+_BLOCK = 16  # colours in a turn, for which a dense part of the density is read only once
+_CACHED = 1e6  # numbers, beyond which one product fills the cache and more only cost memory
 
 
 class Colouring(NamedTuple):
@@ -23,7 +26,7 @@ class Colouring(NamedTuple):
     colours: np.ndarray  # [n]
     size: int  # how many colours
     places: np.ndarray  # each value's flat position in the products, [colour, n]
-    turns: int  # the colours are taken in this many, to bound the memory
+    together: int  # how many of them may be taken in one turn
 
 
 class Copies(NamedTuple):
@@ -50,8 +53,8 @@ def colour(graph: Graph, order: np.ndarray, work: int) -> Colouring:
     sharing = np.bincount(colours[graph.indices] * size + every_row)
     direct, mirrored = colours[columns] * size + rows, colours[rows] * size + columns
     places = np.where(sharing[direct] == 1, direct, mirrored).astype(np.int32)
-    turns = -(-count // max(int(_HELD / work), 16))
-    return Colouring(colours.astype(np.int32), count, places, turns)
+    together = 2 if work > _CACHED and count <= 2 * _BLOCK else max(int(_HELD / work), _BLOCK)
+    return Colouring(colours.astype(np.int32), count, places, min(together, count + 1))
 
 
 def copies_of(
@@ -71,25 +74,30 @@ def copies_of(
 
 
 def _star_colouring(graph: Graph, order: np.ndarray) -> np.ndarray:
-    """Colours such that every entry can be read from one product per colour: the best of a few.
+    """Colours such that every entry can be read from one product per colour.
 
-    Gebremedhin, Manne and Pothen (2005), Algorithm 4.2. A vertex that is joined to most others
-    gets a colour to itself without a search, so a dense part costs no time here.
+    A vertex that is joined to most others gets a colour to itself without a search, so a dense
+    part costs no time here. A forest needs only three: a parent's, one's own and one's children's.
     """
     size = graph.shape[0]
     dense = np.diff(graph.indptr) > max(size / 2, 50)
     colours, rest = np.cumsum(dense) - 1, np.flatnonzero(~dense)
     if len(rest):
-        part = graph[rest][:, rest]
-        degrees, order = np.diff(part.indptr) - 1, np.argsort(np.argsort(order)[rest])
-        ordinary = degrees <= 2 * np.median(degrees)
-        sweeps = (order, np.arange(len(rest)), order[::-1])[: 3 if part.nnz <= SMALL else 1]
-        orders = [order[np.argsort(-degrees[order], kind="stable")]]
-        orders += [sweep[np.argsort(ordinary[sweep], kind="stable")] for sweep in sweeps]
-        neighbours = neighbours_in(part)
-        found = min((_greedy_star(neighbours, visits.tolist()) for visits in orders), key=max)
-        colours[rest] = dense.sum() + np.array(found)
+        part, order = graph[rest][:, rest], np.argsort(np.argsort(order)[rest])
+        depths = depths_in_forest(part)
+        colours[rest] = dense.sum() + (_best_greedy(part, order) if depths is None else depths % 3)
     return colours
+
+
+def _best_greedy(graph: Graph, order: np.ndarray) -> np.ndarray:
+    """The best of a few orders, by Gebremedhin, Manne and Pothen (2005), Algorithm 4.2."""
+    degrees = np.diff(graph.indptr) - 1
+    ordinary = degrees <= 2 * np.median(degrees)
+    sweeps = (order, np.arange(len(order)), order[::-1])[: 3 if graph.nnz <= SMALL else 1]
+    orders = [order[np.argsort(-degrees[order], kind="stable")]]
+    orders += [sweep[np.argsort(ordinary[sweep], kind="stable")] for sweep in sweeps]
+    neighbours = neighbours_in(graph)
+    return np.array(min((_greedy_star(neighbours, visits.tolist()) for visits in orders), key=max))
 
 
 def _greedy_star(graph: Neighbours, order: Sequence[int]) -> list[int]:

@@ -6,7 +6,7 @@ from typing import TypeAlias
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import reverse_cuthill_mckee
+from scipy.sparse.csgraph import connected_components, dijkstra, reverse_cuthill_mckee
 
 Graph: TypeAlias = sparse.csr_array
 Neighbours: TypeAlias = Sequence[Sequence[int]]
@@ -80,6 +80,16 @@ def dissection_order(graph: Graph) -> np.ndarray:
         return np.arange(size)
     adjacency = pymetis.CSRAdjacency(links.indptr.astype(int), links.indices.astype(int))
     return np.asarray(pymetis.nested_dissection(adjacency)[0], int)
+
+
+def depths_in_forest(graph: Graph) -> np.ndarray | None:
+    """Each vertex's distance from the busiest one of its tree. None if the graph has a cycle."""
+    size, (count, trees) = graph.shape[0], connected_components(graph, directed=False)
+    if graph.nnz > size + 2 * (size - count):
+        return None
+    busiest = np.argsort(-np.diff(graph.indptr), kind="stable")
+    roots = busiest[np.unique(trees[busiest], return_index=True)[1]]
+    return dijkstra(graph, indices=roots, unweighted=True, min_only=True).astype(int)
 
 
 def neighbours_in(graph: Graph) -> Neighbours:

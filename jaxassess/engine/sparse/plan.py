@@ -26,6 +26,7 @@ from jaxassess.engine.sparse.graph import (
 from jaxassess.engine.sparse.levels import Levels
 from jaxassess.engine.sparse.pattern.dependence import distinct
 from jaxassess.engine.sparse.pattern.reading import read_pattern, read_sources
+from jaxassess.engine.sparse.peeling import Peeling, peel
 from jaxassess.engine.sparse.supernodes import Prices
 from jaxassess.engine.sparse.sweep import Sweep
 from jaxassess.engine.staged import Density, Joint, Staged
@@ -35,6 +36,8 @@ DEVICES = ("cpu", "gpu")
 _PRICES = {"cpu": Prices(front=1500, batch=4e5), "gpu": Prices(front=1500, batch=4e6)}
 _SWEEP_PRICE = 0.15  # of each multiplication, in the same units
 _NARROW = 40  # a front up to this wide is swept without looking further
+_LONG = 1e7  # multiplications in a sweep, beyond which more loops are worth compiling
+_CORE = 0.8  # the largest share of the states that peeling may leave
 _MANY_COLOURS = 16
 _MOST_PLANS = 16
 
@@ -60,7 +63,7 @@ class Plan:
     @functools.cached_property
     def digest(self) -> str:
         """Stands for the whole plan."""
-        parts = (self.entries, self.device, self.colouring.turns, self.copies)
+        parts = (self.entries, self.device, self.colouring.together, self.copies)
         return _digest(*jax.tree.leaves(parts))
 
     @functools.cached_property
@@ -179,6 +182,16 @@ def _find_copies(
 
 
 def _choose_elimination(graph: Graph, narrow: np.ndarray, device: str) -> Elimination:
+    """On a CPU, peel off the effects with few neighbours if a sweep would be wide or long."""
+    size, width = len(narrow), front_width(graph, narrow)
+    if device == "cpu" and (width > _NARROW or size * width**2 > _LONG):
+        rounds, left, rest = peel(graph, _NARROW)
+        if len(left) < _CORE * size:
+            return Peeling(graph, rounds, left, rest, _whole(rest, narrow_order(rest), device))
+    return _whole(graph, narrow, device)
+
+
+def _whole(graph: Graph, narrow: np.ndarray, device: str) -> Elimination:
     """The cheapest of a sweep in the order `narrow`, its cyclic reduction, and nested dissection.
 
     A GPU never sweeps: it would launch kernels for every pivot.
