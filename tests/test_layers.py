@@ -53,7 +53,7 @@ def test_importing_loads_nothing_heavy_and_turns_on_float64():
         "ja.fit, ja.JointModel\n"
         "assert not {'jaxassess.models', 'jaxassess.dynamics'} & set(sys.modules)\n"
         "ja.StateSpace\n"
-        "assert not {'matplotlib', 'numpyro', 'dask', 'optax'} & set(sys.modules)\n"
+        "assert not {'matplotlib', 'numpyro', 'dask', 'optax', 'scipy.sparse'} & set(sys.modules)\n"
         "import jax.numpy; print(jax.numpy.ones(1).dtype)"
     )
     assert run(script).strip() == "float64"

@@ -8,8 +8,8 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jaxtyping import Float, Int
-from scipy import sparse
 
 from jaxassess.arrays import Array, Values
 from jaxassess.engine.compiler import device_for
@@ -20,7 +20,7 @@ from jaxassess.engine.sparse.plan import make_plan
 from jaxassess.errors import InputError, Problems, listing
 from jaxassess.processes.process import Process, estimated
 
-Matrix: TypeAlias = np.ndarray | sparse.sparray | sparse.spmatrix
+Matrix: TypeAlias = "np.ndarray | scipy.sparse.sparray | scipy.sparse.spmatrix"
 Start: TypeAlias = Parameter | float
 
 
@@ -63,7 +63,7 @@ class GaussianField(Process):
         years: range | None = None,
         persistence: Start | None = None,
     ) -> None:
-        if sparse.issparse(matrices) or not len(matrices):
+        if scipy.sparse.issparse(matrices) or not len(matrices):
             raise InputError("Give the matrices of a GaussianField as a list of one or more.")
         parts = [_symmetric(matrix, f"matrices[{k}]") for k, matrix in enumerate(matrices)]
         size = parts[0].shape[0]
@@ -81,7 +81,7 @@ class GaussianField(Process):
                 problems.add("persistence is a correlation between years, so give years too.")
             if "persistence" in parameters:
                 problems.add("The name persistence is kept for the years. Rename that parameter.")
-        pattern = sparse.coo_array(sum(map(abs, parts)) + sparse.eye_array(size))
+        pattern = scipy.sparse.coo_array(sum(map(abs, parts)) + scipy.sparse.eye_array(size))
         self.entries = np.sort(pattern.row.astype(np.int64) * size + pattern.col)
         rows, columns = np.divmod(self.entries, size)
         self.terms = np.array(
@@ -115,7 +115,10 @@ class GaussianField(Process):
         links = _symmetric(neighbours, "neighbours")
         if links.min() < 0:
             raise InputError("neighbours has negative entries. Give 1 where two areas touch.")
-        matrices = [sparse.diags_array(links.sum(axis=1)) - links, sparse.eye_array(links.shape[0])]
+        matrices = [
+            scipy.sparse.diags_array(links.sum(axis=1)) - links,
+            scipy.sparse.eye_array(links.shape[0]),
+        ]
         own = {"sd": estimated(sd, "log"), "rho": estimated(rho, "logit")}
         return cls(matrices, _leroux, own, shape=shape, years=years, persistence=persistence)
 
@@ -132,10 +135,10 @@ class GaussianField(Process):
         """`on_graph` for a grid of `shape`, where each cell touches the next along each axis."""
         if np.ndim(shape) != 1 or not all(isinstance(n, int | np.integer) and n > 0 for n in shape):
             raise InputError(f"The lattice's shape is {shape!r}. Give its sides, such as (20, 30).")
-        links = sparse.csr_array((1, 1))
+        links = scipy.sparse.csr_array((1, 1))
         for side in shape:
-            line = sparse.csr_array(sparse.eye_array(side, k=1))
-            links = sparse.kronsum(line + line.T, links)
+            line = scipy.sparse.csr_array(scipy.sparse.eye_array(side, k=1))
+            links = scipy.sparse.kronsum(line + line.T, links)
         return cls.on_graph(links, sd, rho, shape=shape, years=years, persistence=persistence)
 
     @classmethod
@@ -163,7 +166,7 @@ class GaussianField(Process):
                 of the mesh's width. Either may be a `Parameter`. The other options are the class's.
         """
         mass, stiffness = _finite_elements(np.asarray(vertices, float), triangles)
-        matrices = [sparse.diags_array(mass), stiffness, (stiffness / mass) @ stiffness]
+        matrices = [scipy.sparse.diags_array(mass), stiffness, (stiffness / mass) @ stiffness]
         reach = np.ptp(vertices, axis=0).max() / 5 if range is None else range
         own = {"sd": estimated(sd, "log"), "range": estimated(reach, "log")}
         return cls(matrices, _matern, own, years=years, persistence=persistence)
@@ -181,11 +184,13 @@ class GaussianField(Process):
     def start(self) -> np.ndarray:
         return np.zeros(self.shape if self.years is None else (len(self.years), *self.shape))
 
-    def precision(self, p: Values) -> sparse.csr_array:
+    def precision(self, p: Values) -> "scipy.sparse.csr_array":
         """Q at the parameters `p`, as a SciPy matrix."""
         plan, values = self._plan, np.asarray(self._values(p))
-        lower = sparse.csr_array((values, (plan.rows, plan.columns)), shape=(plan.size, plan.size))
-        return lower + sparse.tril(lower, -1).T
+        lower = scipy.sparse.csr_array(
+            (values, (plan.rows, plan.columns)), shape=(plan.size, plan.size)
+        )
+        return lower + scipy.sparse.tril(lower, -1).T
 
     def log_density(self, p: Values, x: Array) -> Array:
         plan, values, x = self._plan, self._values(p), self._shocks(p, x)
@@ -267,14 +272,14 @@ def _matern(p: Values) -> list[Array]:
     return [scale * squared, 2 * scale, scale / squared]
 
 
-def _symmetric(matrix: Matrix, name: str) -> sparse.csr_array:
+def _symmetric(matrix: Matrix, name: str) -> "scipy.sparse.csr_array":
     shape = np.shape(matrix)
     if len(shape) != 2 or shape[0] != shape[1] or not shape[0]:
         raise InputError(
             f"{name} has shape {shape}. Give a square matrix, with a row for each site."
         )
-    result = sparse.csr_array(
-        matrix if sparse.issparse(matrix) else np.asarray(matrix), dtype=float
+    result = scipy.sparse.csr_array(
+        matrix if scipy.sparse.issparse(matrix) else np.asarray(matrix), dtype=float
     )
     if not np.isfinite(result.data).all():
         raise InputError(f"{name} holds NaN or infinity. Give 0 where two sites are not joined.")
@@ -285,7 +290,7 @@ def _symmetric(matrix: Matrix, name: str) -> sparse.csr_array:
 
 def _finite_elements(
     vertices: np.ndarray, triangles: np.ndarray | None
-) -> tuple[np.ndarray, sparse.csr_array]:
+) -> "tuple[np.ndarray, scipy.sparse.csr_array]":
     """The lumped mass of each vertex and the stiffness matrix, for linear elements."""
     if vertices.ndim != 2 or vertices.shape[1] != 2 or not np.isfinite(vertices).all():
         raise InputError("Give the mesh's vertices as a table with two finite coordinates a row.")
@@ -316,4 +321,4 @@ def _finite_elements(
             )
     pairs = np.repeat(triangles, 3, axis=1).ravel(), np.tile(triangles, 3).ravel()
     local = edges @ edges.mT / (4 * areas[:, None, None])
-    return mass, sparse.csr_array((local.ravel(), pairs), shape=(size, size))
+    return mass, scipy.sparse.csr_array((local.ravel(), pairs), shape=(size, size))

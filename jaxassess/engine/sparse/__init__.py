@@ -1,4 +1,7 @@
-"""A Hessian's pattern, and its factorisation."""
+"""A Hessian's pattern, and its factorisation.
+
+`scipy.sparse` is named in full, so that it loads only when a plan is not found on disk.
+"""
 
 from jaxassess.engine.sparse.algebra import (
     deviations,

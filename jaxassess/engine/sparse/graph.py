@@ -5,10 +5,9 @@ from collections.abc import Sequence
 from typing import TypeAlias
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components, dijkstra, reverse_cuthill_mckee
+import scipy
 
-Graph: TypeAlias = sparse.csr_array
+Graph: TypeAlias = "scipy.sparse.csr_array"
 Neighbours: TypeAlias = Sequence[Sequence[int]]
 
 SMALL = 150_000  # entries, up to which the slower searches are worth their time
@@ -18,7 +17,9 @@ def graph_of(entries: np.ndarray, size: int) -> Graph:
     """From sorted `row * size + column`."""
     starts = np.searchsorted(entries, np.arange(size + 1) * size).astype(np.int32)
     columns = (entries % size).astype(np.int32)
-    return sparse.csr_array((np.ones(len(entries), bool), columns, starts), shape=(size, size))
+    return scipy.sparse.csr_array(
+        (np.ones(len(entries), bool), columns, starts), shape=(size, size)
+    )
 
 
 def lower_entries(graph: Graph) -> tuple[np.ndarray, np.ndarray]:
@@ -51,7 +52,7 @@ def narrow_order(graph: Graph) -> np.ndarray:
     for count in sorted({int(np.sum(degrees <= limit)) for limit in limits} - {0}):
         rest, hubs = map(np.sort, np.split(np.argsort(degrees, kind="stable"), [count]))
         part = graph[rest][:, rest]
-        found = [reverse_cuthill_mckee(part, symmetric_mode=True)]
+        found = [scipy.sparse.csgraph.reverse_cuthill_mckee(part, symmetric_mode=True)]
         if part.nnz <= 2 * SMALL:
             weights = (2, 16) if part.nnz <= SMALL and count <= 5000 else (16,)
             found += [_sloan(neighbours_in(part), weight) for weight in weights]
@@ -75,7 +76,7 @@ def dissection_order(graph: Graph) -> np.ndarray:
     import pymetis
 
     size = graph.shape[0]
-    links = sparse.csr_array(graph > sparse.eye_array(size, dtype=bool))
+    links = scipy.sparse.csr_array(graph > scipy.sparse.eye_array(size, dtype=bool))
     if links.nnz in (0, size * (size - 1)):
         return np.arange(size)
     adjacency = pymetis.CSRAdjacency(links.indptr.astype(int), links.indices.astype(int))
@@ -84,12 +85,17 @@ def dissection_order(graph: Graph) -> np.ndarray:
 
 def depths_in_forest(graph: Graph) -> np.ndarray | None:
     """Each vertex's distance from the busiest one of its tree. None if the graph has a cycle."""
-    size, (count, trees) = graph.shape[0], connected_components(graph, directed=False)
+    size, (count, trees) = (
+        graph.shape[0],
+        scipy.sparse.csgraph.connected_components(graph, directed=False),
+    )
     if graph.nnz > size + 2 * (size - count):
         return None
     busiest = np.argsort(-np.diff(graph.indptr), kind="stable")
     roots = busiest[np.unique(trees[busiest], return_index=True)[1]]
-    return dijkstra(graph, indices=roots, unweighted=True, min_only=True).astype(int)
+    return scipy.sparse.csgraph.dijkstra(
+        graph, indices=roots, unweighted=True, min_only=True
+    ).astype(int)
 
 
 def neighbours_in(graph: Graph) -> Neighbours:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy import sparse
+import scipy
 
 from jaxassess.arrays import Array
 from jaxassess.engine.sparse.elimination import Elimination, Factor, add_at, spread, take
@@ -39,8 +39,10 @@ def peel(graph: Graph, smallest: int) -> tuple[list[Round], np.ndarray, Graph]:
             kept = np.delete(np.arange(len(left)), chosen)
             links = graph[chosen][:, kept]
             named = (links.data, left[kept][links.indices], links.indptr)
-            rounds.append(Round(left[chosen], sparse.csr_array(named, shape=(len(chosen), size))))
-            graph, left = sparse.csr_array(graph[kept][:, kept] + links.T @ links), left[kept]
+            rounds.append(
+                Round(left[chosen], scipy.sparse.csr_array(named, shape=(len(chosen), size)))
+            )
+            graph, left = scipy.sparse.csr_array(graph[kept][:, kept] + links.T @ links), left[kept]
     return rounds, left, graph.sorted_indices()
 
 
@@ -76,7 +78,7 @@ class Peeling:
         place = np.empty(graph.shape[0], int)
         place[peeled], place[left] = real, np.arange(padded, length)
 
-        links = sparse.vstack([own.neighbours for own in rounds], format="csr")
+        links = scipy.sparse.vstack([own.neighbours for own in rounds], format="csr")
         degrees = np.diff(links.indptr)
         d, owner = max(int(degrees.max()), 1), np.repeat(np.arange(len(peeled)), degrees)
         rows = np.tile(np.arange(padded), (1 + d, 1))
@@ -171,6 +173,5 @@ def _put(flat: Array, number: Array, part: Array) -> Array:
 
 def _scan(step: Callable, start: Array, *inputs: Array, reverse: bool = False) -> Array:
     numbered = (np.arange(len(inputs[0]), dtype=np.int32), *inputs)
-    return jax.lax.scan(lambda old, new: (step(old, *new), None), start, numbered, reverse=reverse)[
-        0
-    ]
+    end, _ = jax.lax.scan(lambda x, new: (step(x, *new), None), start, numbered, reverse=reverse)
+    return end

@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 
 import jax
 import numpy as np
+import scipy
 from jaxtyping import PyTree
-from scipy.sparse.csgraph import connected_components
 
 from jaxassess.engine.sparse import supernodes
 from jaxassess.engine.sparse.colouring import Colouring, Copies, colour, copies_of
@@ -82,7 +82,9 @@ class Plan:
     @functools.cached_property
     def groups(self) -> np.ndarray:
         """For each state, the number of its group. No entry joins two groups."""
-        return connected_components(graph_of(self.entries, self.size), directed=False)[1]
+        return scipy.sparse.csgraph.connected_components(
+            graph_of(self.entries, self.size), directed=False
+        )[1]
 
     @functools.cached_property
     def diagonal(self) -> np.ndarray:

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
+import scipy
 
 from jaxassess.engine.sparse.graph import Graph
 
@@ -40,7 +40,7 @@ class Front:
 
 def batches(graph: Graph, order: np.ndarray, prices: Prices) -> list[list[list[Front]]]:
     """The fronts by level, from the leaves to the roots, and by batch within a level."""
-    later = sparse.triu(graph[order][:, order], 1, format="csr")
+    later = scipy.sparse.triu(graph[order][:, order], 1, format="csr")
     starts, others = later.indptr.tolist(), later.indices.tolist()
     neighbours = [others[a:b] for a, b in zip(starts, starts[1:])]
     levels = [_roots(neighbours, prices)]

@@ -6,8 +6,7 @@ that only moves or scales numbers passes ids on, so the graph grows with the ari
 """
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import breadth_first_order
+import scipy
 
 FIRM = -3  # known, and the same in every call
 SOFT = -2  # known for these data: good enough for an index, but not for a mask or a zero
@@ -81,7 +80,7 @@ class Dependence:
         if min(lengths[left] @ lengths[right], 10.0 * size**2) > most:
             raise TooDense
         half = reach[left].T @ reach[right]
-        whole = sparse.coo_array(half + half.T + sparse.eye_array(size, dtype=bool))
+        whole = scipy.sparse.coo_array(half + half.T + scipy.sparse.eye_array(size, dtype=bool))
         return np.sort(whole.row.astype(np.int64) * size + whole.col)
 
     def _pair(self, a: np.ndarray, b: np.ndarray, multiplied: bool) -> np.ndarray:
@@ -102,10 +101,14 @@ class Dependence:
         root = self._count
         graph = _matrix(np.hstack([edges, [np.full_like(starts, root), starts]]), root + 1)
         found = np.zeros(root + 1, bool)
-        found[breadth_first_order(graph, root, return_predecessors=False)] = True
+        found[scipy.sparse.csgraph.breadth_first_order(graph, root, return_predecessors=False)] = (
+            True
+        )
         return found[:root]
 
-    def _states_reached(self, edges: np.ndarray, count: int, most: float) -> sparse.csr_array:
+    def _states_reached(
+        self, edges: np.ndarray, count: int, most: float
+    ) -> "scipy.sparse.csr_array":
         """Each node's states. Squaring doubles the generations covered, so depth costs little."""
         reach = _matrix(np.hstack([edges, np.tile(np.arange(self.states), (2, 1))]), count)
         for _ in range(int(count).bit_length()):  # enough to go round any loop
@@ -123,5 +126,7 @@ def distinct(keys: np.ndarray) -> np.ndarray:
     return keys[np.append(True, keys[1:] != keys[:-1])[: len(keys)]]
 
 
-def _matrix(edges: np.ndarray, count: int) -> sparse.csr_array:
-    return sparse.csr_array((np.ones(edges.shape[1], bool), tuple(edges)), shape=(count, count))
+def _matrix(edges: np.ndarray, count: int) -> "scipy.sparse.csr_array":
+    return scipy.sparse.csr_array(
+        (np.ones(edges.shape[1], bool), tuple(edges)), shape=(count, count)
+    )

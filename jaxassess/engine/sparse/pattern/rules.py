@@ -5,9 +5,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 from jax import lax
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from jaxassess.arrays import Array
 from jaxassess.engine import primitives
@@ -278,8 +277,8 @@ def _same_block(a: Known) -> np.ndarray:
     present = ~a.zero
     if present[..., 0].all():
         return np.ones((), bool)
-    links = sparse.csr_array(present.any(tuple(range(present.ndim - 2))))
-    block = connected_components(links, directed=False)[1]
+    links = scipy.sparse.csr_array(present.any(tuple(range(present.ndim - 2))))
+    block = scipy.sparse.csgraph.connected_components(links, directed=False)[1]
     return block[:, None] == block
 
 
