@@ -10,7 +10,7 @@ from collections import OrderedDict, defaultdict
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Literal, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -23,15 +23,15 @@ from jaxassess.engine.cache import Compiled, compile_for, recall
 from jaxassess.engine.compiler import device_for
 from jaxassess.engine.fingerprint import Fingerprint, engine_key, fill, fingerprint, machine_digest
 from jaxassess.engine.laplace import uncertainty
-from jaxassess.engine.laplace.mode import EXACT, Mode, code, cold_start, find_mode, hessian_columns
+from jaxassess.engine.laplace.mode import Mode, code, cold_start, find_mode
 from jaxassess.engine.laplace.objective import value_and_gradient
 from jaxassess.engine.solution import Memory, Point
-from jaxassess.engine.sparse import Factor, Plan, factorise, inverse_diagonal, solve, whiten
+from jaxassess.engine.sparse import Factor, Plan, inverse_diagonal, whiten
 from jaxassess.engine.staged import Joint, Staged
 from jaxassess.engine.status import Status
 from jaxassess.engine.tracing import Program
 
-_DIRECTIONS, _NEARBY = 16, 6  # columns of a Hessian that are found in one call
+_DIRECTIONS = 16  # columns of a Hessian that are found in one call
 
 T = TypeVar("T")
 _uses: OrderedDict[Hashable, "_Use"] = OrderedDict()
@@ -65,16 +65,11 @@ class _Use:
         self._key = engine_key(fingerprint((form, machine_digest(device))))
         self._compiled: set[str] = store.load(self._key) or set()
 
-    @property
-    def heavy(self) -> bool:
-        """Whether `_point` has run for long enough to repay compiling all the others."""
-        return self.seconds["_point"] >= 2 * self._cost or "all" in self._compiled
-
     def repays(self, name: str) -> bool:
-        return name in self._compiled or self.heavy or self.seconds[name] >= self._cost
+        return name in self._compiled or self.seconds[name] >= self._cost
 
     def note_compiled(self, name: str) -> None:
-        if (name := "all" if self.heavy else name) not in self._compiled:
+        if name not in self._compiled:
             self._compiled.add(name)
             store.save(self._key, self._compiled)
 
@@ -82,18 +77,14 @@ class _Use:
 class Kernels:
     """The kernels of one traced function, on one set of data. They take and give NumPy arrays."""
 
-    def __init__(self, form: Form, given: Sequence[Array], optimised: bool = False) -> None:
-        self.form, self.device = form, device_for(batch=False)
-        self._given = jax.device_put(list(given), self.device)
+    def __init__(self, form: Form, given: Sequence[Array]) -> None:
+        self.form, self.device, self._data = form, device_for(batch=False), given
         self._use = recall(_uses, (form, self.device), lambda: _Use(form, self.device))
         self._ready: dict[tuple[Callable, bool], Compiled] = {}
-        if optimised:
-            self._use.seconds["_point"] = np.inf
 
-    @property
-    def much_used(self) -> bool:
-        """Whether all the kernels are compiled."""
-        return self._use.heavy
+    @cached_property
+    def _given(self) -> list[Array]:
+        return jax.device_put(list(self._data), self.device)
 
     def start(self, states: np.ndarray) -> Memory:
         """The memory from which a first evaluation seeks the mode."""
@@ -105,20 +96,14 @@ class Kernels:
         flat, end = np.asarray(packed), 2 + len(cells)
         return Point(flat[0], flat[2:end], flat[end:], np.array(flat[1], np.int32), memory)
 
-    def nearby(self, cells: np.ndarray, memory: Memory) -> tuple[np.ndarray, np.ndarray]:
-        """The gradients and modes at rows of `cells` very close to those of `memory`, or NaN."""
-        batches = _batches(cells, _NEARBY, "edge")
-        found = np.concatenate([self._call(_nearby, rows, memory) for rows in batches])[
-            : len(cells)
-        ]
-        return found[:, : cells.shape[1]], found[:, cells.shape[1] :]
-
     def curvature(
         self, cells: np.ndarray, memory: Memory, directions: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The joint density's slopes along the rows of `directions`, and its Hessians among them:
         with the states held, and with them following the mode."""
-        count, batches = len(directions), _batches(directions, _DIRECTIONS, "constant")
+        count = len(directions)
+        padded = np.pad(directions, ((0, -count % _DIRECTIONS), (0, 0)))
+        batches = np.split(padded, len(padded) // _DIRECTIONS)
         parts = [self._call(_curvature, cells, memory, rows) for rows in batches]
         products, roots = (np.concatenate([part[i] for part in parts])[:count] for i in (1, 2))
         moved = directions.any(axis=0)  # the slope in a fixed cell may be infinite
@@ -154,11 +139,6 @@ class Kernels:
             results[0].block_until_ready()
         self._use.seconds[kernel.__name__] += time.perf_counter() - began
         return fill(ready.result, results)
-
-
-def _batches(rows: np.ndarray, size: int, filler: Literal["edge", "constant"]) -> list[np.ndarray]:
-    padded = np.pad(rows, ((0, -len(rows) % size), (0, 0)), filler)
-    return np.split(padded, len(padded) // size)
 
 
 def _joint(form: Form, given: list[Array]) -> Joint:
@@ -200,29 +180,6 @@ def evaluate(
     mode = find_mode(partial(joint, x), memory, plan, tolerance)
     value, gradient = value_and_gradient(joint, x, mode, plan, integrated)
     return Point(value, gradient, mode.states - mode.remainder, mode.status, mode)
-
-
-def _nearby(form: Form, given: list[Array], cells: Array, base: Mode) -> Array:
-    """So near a known mode its factor serves for the Newton steps, and nothing need loop."""
-    plan = form.plan
-    assert plan is not None
-
-    def one(joint: Joint, cells: Array) -> Array:
-        def step(states: Array, _: None) -> tuple[Array, tuple[Array, Array, Array]]:
-            gradient = jax.grad(joint, 1)(cells, states)
-            newton = solve(base.factor, gradient, plan)
-            return states - newton, (states, newton, newton @ gradient)
-
-        found, trail = jax.lax.scan(step, base.states - base.remainder, length=3)
-        states, remainder, decrement = (steps[-1] for steps in trail)
-        values, missed = hessian_columns(partial(joint, cells), states, plan)
-        mode = base._replace(states=states, factor=factorise(values, plan), remainder=remainder)
-        gradient = value_and_gradient(joint, cells, mode, plan, form.integrated)[1]
-        sound = mode.factor.positive & ~missed & (decrement <= 10 * EXACT)
-        return jnp.where(sound, jnp.concatenate([gradient, found]), jnp.nan)
-
-    at = (_joint(form, given), cells[0], base.states)
-    return safely(*at, lambda joint: jax.vmap(partial(one, joint))(cells))
 
 
 def _curvature(

@@ -151,8 +151,8 @@ class Layout:
         return np.array([TRANSFORMS[t].bend(v) for t, v in zip(self.transforms, natural)])
 
     def natural(self, x: Array, constraints: Constraints, xp: ModuleType = jnp) -> Array:
-        """The natural values along the last axis, with fixed and shared elements in place."""
-        moving = self.to_natural(x[..., constraints.source], xp)
+        """The vector of natural values, with fixed and shared elements in place."""
+        moving = self.to_natural(x[constraints.source], xp)
         return xp.where(xp.isnan(constraints.held), moving, constraints.held)
 
     def split(self, vector: Array) -> dict[str, Array]:

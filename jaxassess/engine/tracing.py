@@ -20,7 +20,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
 from jaxtyping import PyTree
 
 from jaxassess.arrays import Array, Values, namespace
-from jaxassess.engine.fingerprint import Fingerprint, arrays_in, fill, hollow
+from jaxassess.engine.fingerprint import Fingerprint, arrays_in, fill, fingerprint, hollow
 from jaxassess.engine.program import aval_of, run
 from jaxassess.engine.special import SUBSTITUTES
 
@@ -107,6 +107,12 @@ class Traced(NamedTuple):
     positions: np.ndarray  # of each cell in the vector of parameters
     sources: tuple[int | np.ndarray, ...]  # of each given array: its place in the data, or itself
     result: PyTree[jax.ShapeDtypeStruct]
+
+    @property
+    def identity(self) -> Fingerprint:
+        """Of the program with its groupings and constants: all but the data."""
+        constants = [source for source in self.sources if not isinstance(source, int)]
+        return fingerprint((self.program, self.positions, constants))
 
     def given(self, data: PyTree) -> list[Array]:
         arrays = arrays_in(data)

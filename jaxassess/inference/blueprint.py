@@ -88,13 +88,17 @@ class Blueprint:
     plan: Plan | None = None
     traced_as: Fingerprint | None = None
     traces: Traces = field(default_factory=dict)
+    stamp: int | None = None  # of the library's code, if the model runs no other
 
     @classmethod
     def of(cls, model: BaseModel, layout: Layout, states: Values, integrated: bool) -> Self:
         blueprint = cls(bare(model), layout, shapes_of(states), integrated)
         if not blueprint.outline.portable:
             return blueprint
-        return replace(blueprint, traces=recall(_traces, (blueprint.outline, code_stamp()), dict))
+        key = blueprint.outline, code_stamp()
+        known = replace(blueprint, traces=recall(_traces, key, dict), stamp=key[1])
+        vars(known)["outline"] = key[0]
+        return known
 
     @functools.cached_property
     def outline(self) -> Fingerprint:
@@ -116,7 +120,7 @@ class Blueprint:
     def __getstate__(self) -> dict[str, object]:
         """Fingerprints and traces hold identities, which mean nothing in another process."""
         kept = {k: v for k, v in vars(self).items() if k not in ("outline", "fingerprint")}
-        return kept | {"traces": {}}
+        return kept | {"traces": {}, "stamp": None}
 
     def flatten(self, states: Values, xp: ModuleType = jnp) -> Array:
         """The states as one vector."""
@@ -156,10 +160,8 @@ class Blueprint:
     def planned(self, states: Values, data: PyTree, batch: bool = False) -> Self:
         """Ready to be traced on such data, with a plan that covers the Hessian of the states."""
         traced = self.traced(density, self.state_shapes, data)
-        constants = [source for source in traced.sources if not isinstance(source, int)]
-        mark = fingerprint((traced.program, traced.positions, constants))
         plan = plan_of(traced, self.flatten(states, np), data, device_for(batch))
-        return replace(self, plan=plan, traced_as=mark)
+        return replace(self, plan=plan, traced_as=traced.identity)
 
 
 def plan_of(

@@ -2,7 +2,8 @@
 
 import copy
 import functools
-from collections.abc import Callable
+from collections import OrderedDict
+from collections.abc import Callable, Hashable
 from typing import Self, TypeVar
 
 import jax
@@ -11,7 +12,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxassess.arrays import Array, Values
-from jaxassess.engine.cache import compiled
+from jaxassess.engine.cache import compiled, recall
 from jaxassess.engine.compiler import device_for
 from jaxassess.engine.kernels import Form, Kernels
 from jaxassess.engine.laplace import uncertainty
@@ -31,18 +32,25 @@ from jaxassess.inference.blueprint import (
 from jaxassess.inference.model import BaseModel
 from jaxassess.inference.problem import Evaluation, Problem, Quantity
 
+T = TypeVar("T")
 Result = TypeVar("Result", Point, Solution)
-_MOST_BATCHED = 15_000  # states times colours: with more, a batch is slow to compile and no faster
+# Python adds half a millisecond to an evaluation, and compiling a whole search takes a tenth of a
+# second for each equation of the density.
+_EVALUATIONS_PER_EQUATION = 200
+_evaluations: OrderedDict[Hashable, list[float]] = OrderedDict()  # so far, of each kind of problem
+_solved = compiled(Problem.solve, optimised=True)
 _searched = compiled(Problem.searched)
 
 
 class Driver:
     """The kernels see the model's `padded` form, if it is built in; results are cut back to size.
 
-    `optimised` asks at once for the code that many refits would earn by themselves.
+    After some hundreds of refits, a search and its report are each compiled whole, as they are
+    for a study. `optimised` asks for that at once.
     """
 
     _near: Memory  # of the last evaluation
+    _solved_whole = False
 
     def __init__(self, problem: Problem, optimised: bool = False) -> None:
         self.problem, blueprint = problem, problem.blueprint
@@ -60,7 +68,9 @@ class Driver:
             problem.constraints,
             problem.constraints.moving,
         )
-        self._optimised, self._follows = optimised, self._incidence(self._density)
+        self._follows = self._incidence(self._density)
+        self._spent = recall(_evaluations, (blueprint.outline, self._density.identity), lambda: [0])
+        self._spent[0] += np.inf if optimised else 0
         self._make_plan(None)
 
     def at(self, solution: Solution) -> Self:
@@ -90,7 +100,12 @@ class Driver:
 
     def solve(self) -> Solution:
         """Minimise the objective, and judge the result."""
-        return self._covered(self._solve)
+        if self._much_used and (whole := self._whole(_solved)).status != Status.PATTERN:
+            self._solved_whole = True
+            return whole
+        solution = self._covered(self._solve)
+        self._spent[0] += int(solution.evaluations)
+        return solution
 
     def least(self) -> float:
         """Where the first descent ends, with no Hessian and so no verdict. NaN if it failed."""
@@ -107,9 +122,7 @@ class Driver:
         if self._plan is None:
             solution = run(hessian=lambda x: self._curvature(x, None)[0])
         else:
-            small = len(self._states) * self._plan.colouring.size <= _MOST_BATCHED
-            batched = small and self._kernels.much_used
-            solution = run(guide=self._curvature, nearby=self._nearby if batched else None)
+            solution = run(guide=self._curvature)
         solution = jax.tree.map(np.asarray, solution)
         return solution._replace(states=problem.blueprint.unflatten(solution.states))
 
@@ -123,6 +136,8 @@ class Driver:
     def report(self, solution: Solution, function: ModelFunction) -> tuple[PyTree, PyTree, PyTree]:
         """Like `measure`, for a function that gives a pair. Both come back, and between them the
         standard errors of the first."""
+        if self._solved_whole and (stamp := self.problem.blueprint.stamp) is not None:
+            return self._whole(_reported, solution, function, stamp)
         joined = functools.partial(_joined, function)
         traced = self.problem.blueprint.traced(joined, self._shapes, self._data)
         values, errors = self._with_errors(solution, traced, self._data)
@@ -147,6 +162,15 @@ class Driver:
         """Of the flat states, given the parameters."""
         return self._kernels.variances(self._first_point.memory)[self._own]
 
+    @property
+    def _much_used(self) -> bool:
+        equations = len(self._density.program.jaxpr.eqns) + 40  # the optimiser counts for some
+        return self._spent[0] >= _EVALUATIONS_PER_EQUATION * equations
+
+    def _whole(self, program: Callable[..., T], *arguments: object) -> T:
+        with jax.default_device(self._kernels.device):
+            return jax.tree.map(np.asarray, program(self.problem.planned(), *arguments))
+
     @functools.cached_property
     def _first_point(self) -> Point:
         x = np.asarray(self.problem.x)
@@ -159,7 +183,7 @@ class Driver:
         traced, device = self._density, device_for(batch=False)
         self._plan = plan_of(traced, self._states, self._data, device, covering)
         form = Form(traced.program, self._plan, self.problem.blueprint.integrated)
-        self._kernels = Kernels(form, traced.given(self._data), self._optimised)
+        self._kernels = Kernels(form, traced.given(self._data))
         self._near = None
 
     def _covered(self, run: Callable[[], Result]) -> Result:
@@ -177,9 +201,7 @@ class Driver:
         natural, count = self._natural(self.problem.x), traced.result[0].size
         at = (natural[traced.positions], self._states)
         mode = self._first_point.memory if self._plan and count else None
-        kernels = Kernels(
-            Form(traced.program, self._plan), traced.given(data), self._kernels.much_used
-        )
+        kernels = Kernels(Form(traced.program, self._plan), traced.given(data))
         if mode is not None and mode.status == Status.OK:  # for the states that padding added
             at = (at[0], np.array(mode.states))
             at[1][self._own] = self._states[self._own]
@@ -224,12 +246,6 @@ class Driver:
         scale = np.where(np.isnan(self._limits.held), self._layout.slopes(natural), 0.0)
         return np.asarray(slopes)[..., incidence[0]] @ incidence[1] * scale
 
-    def _nearby(self, rows: Array, memory: Memory) -> Array:
-        natural = self._natural(rows)
-        slopes, states = self._kernels.nearby(natural[:, self._density.positions], memory)
-        gradients = self._chain(slopes, self._follows, natural)
-        return np.hstack([np.where(self._moving, gradients, 0.0), states[:, self._own]])
-
     def _curvature(self, x: Array, memory: Memory) -> tuple[Array, Array]:
         """The joint density's Hessians in `x`, with the states held and with them following."""
         layout, limits = self.problem.layout, self.problem.constraints
@@ -242,6 +258,15 @@ class Driver:
             bent = np.diag(slopes * layout.bends(natural)[moving])
             hessians[:, moving[:, None], moving] = np.array(found) + bent
         return hessians[0], hessians[1]
+
+
+@functools.partial(compiled, optimised=True)
+def _reported(
+    problem: Problem, solution: Solution, function: ModelFunction, stamp: int
+) -> tuple[PyTree, PyTree, PyTree]:
+    values, errors = problem.delta(solution, lambda *at: function(problem.model, *at)[0])
+    at = (problem.values(solution.x), solution.states, problem.data)
+    return values, errors, function(problem.model, *at)[1]
 
 
 def _corner(array: Array, shape: tuple[int, ...]) -> Array:

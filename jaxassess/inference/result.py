@@ -103,7 +103,7 @@ class ModelFit(Generic[M, Data]):
 
     @functools.cached_property
     def reported(self) -> tables.Reported:
-        function = functools.partial(_report, cast(ModelFunction, self.details))
+        function = _reporter(cast(ModelFunction, self.details))
         values, errors, (variances, details) = self.driver.report(self.solution, function)
         for name, variance in variances.items():
             errors[1][name] = np.sqrt(errors[1][name] ** 2 + variance)
@@ -365,6 +365,12 @@ def require_converged(fit: ModelFit, what: str) -> None:
         raise InputError(f"Cannot compute {what} from a {type(fit).__name__}. Give a Fit.")
     if not fit.converged:
         raise InputError(f"Cannot compute {what} from a fit that has not converged. {fit.message}")
+
+
+@functools.lru_cache(64)
+def _reporter(details: ModelFunction) -> ModelFunction:
+    """The same object each time, which is the quicker to recognise."""
+    return functools.partial(_report, details)
 
 
 def _report(details: ModelFunction, model: BaseModel, *at: PyTree) -> PyTree:

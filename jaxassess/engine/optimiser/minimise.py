@@ -31,13 +31,12 @@ def minimise(
     hessian: Callable[[Array], Array] | None = None,
     guide: search.Guide | None = None,
     covariance: Array | None = None,
-    nearby: search.Nearby | None = None,
     judged: bool = True,
 ) -> Solution:
     """Minimise from `x`. `blank` gives the shapes of a point, and the first memory.
 
     Without an exact `hessian` it is found by differences of the gradient, and a `guide` may stand
-    in for it during the first steps, and `nearby` may take them all in one batch.
+    in for it during the first steps.
 
     With the `covariance` of a similar problem, no Hessian is measured unless the descent falters;
     the solution then has no standard errors of its own. Unless it is to be `judged`, the search
@@ -76,8 +75,6 @@ def minimise(
         return branch(xp, state.measuring, moves)
 
     def run_phase(state: Search) -> Search:
-        if nearby and state.measuring and state.remaining:
-            state = search.record_all(state, space, nearby)
         state = repeat(xp, lambda state: state.remaining > 0, evaluate_next, state)
         if not hessian:
             ends = [

@@ -13,7 +13,6 @@ from jaxassess.engine.solution import Memory, Point
 from jaxassess.engine.status import Status
 
 Guide = Callable[[Array, Memory], tuple[Array, Array]]  # of x and a memory, like `joint_curvature`
-Nearby = Callable[[Array, Memory], Array]  # the gradient and then the mode, for each row of x
 
 # Tolerances on the Newton decrement: the squared distance to the optimum, in standard errors.
 NEAR = 1e-7  # close enough to measure the Hessian
@@ -151,34 +150,15 @@ def follow_guide(state: Search, guide: Guide, space: Space, patience: int) -> Se
     )
 
 
-def offsets(state: Search, space: Space, side: Array | int) -> Array:
-    """By how much to displace each element, on side 0 or 1. Only `central` differences use both."""
-    xp, x, lower, upper = namespace(state.x), state.x, space.lower, space.upper
-    error = xp.minimum(state.matrix.diagonal() ** -0.5, 30 * space.unit(x))
-    offset = (1 - 2 * side) * xp.minimum(_DIFFERENCE * error, (upper - lower) / 2)
-    return xp.where((x + offset > upper) | (x + offset < lower), -offset, offset)
-
-
 def next_difference(state: Search, space: Space) -> tuple[Array, Array]:
-    """The element to displace, and by how much."""
+    """The element to displace, and by how much. Only `central` differences use both sides."""
     xp, passed = namespace(state.x), space.moving.cumsum()
     side, turn = xp.divmod(state.remaining - 1, xp.maximum(passed[-1], 1))
     index = (passed > turn).argmax()
-    return index, offsets(state, space, side)[index]
-
-
-def record_all(state: Search, space: Space, nearby: Nearby) -> Search:
-    """Every difference at once, in NumPy; or none, if any of those evaluations fails."""
-    moving, base = np.flatnonzero(space.moving), state.point
-    differences, sides = np.zeros(state.differences.shape), range(1 + int(state.central))
-    for side in sides:
-        steps = np.diag(offsets(state, space, side))[moving]
-        rise = nearby(state.x + steps, base.memory) - np.concatenate([base.gradient, base.states])
-        differences[moving] += rise / steps.sum(axis=1, keepdims=True) / len(sides)
-    if not np.isfinite(differences).all():
-        return state
-    spent = state.evaluations + state.remaining
-    return state._replace(differences=differences, evaluations=spent, remaining=0 * state.remaining)
+    x, lower, upper = state.x[index], space.lower[index], space.upper[index]
+    error = xp.minimum(state.matrix[index, index] ** -0.5, 30 * space.unit(state.x)[index])
+    offset = (1 - 2 * side) * xp.minimum(_DIFFERENCE * error, (upper - lower) / 2)
+    return index, xp.where((x + offset > upper) | (x + offset < lower), -offset, offset)
 
 
 def record_difference(state: Search, point: Point, index: Array, offset: Array) -> Search:

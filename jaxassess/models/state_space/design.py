@@ -207,12 +207,11 @@ def _cell_groups(options: Options, option: str, series: Series, data: StockData)
             raise InputError(f"{option}: this index has no ages. Give {when!r} for {block!r}.")
         years = ages_in(when, data.years, option, "years")
         ages = ages_in(which, series.ages, option) if colon else []
-        cells = np.isin(data.years, years)[:, None] & (
-            np.isin(series.ages, ages) if colon else True
-        )
-        if (cells & (index >= 0)).any():
+        columns = [age - series.ages.start for age in ages] if colon else range(index.shape[1])
+        cells = np.ix_([year - data.years.start for year in years], columns)
+        if (index[cells] >= 0).any():
             raise InputError(f"{option}: {block!r} overlaps an earlier entry. Name each cell once.")
-        index = np.where(cells, number, index)
+        index[cells] = number
         labels.append(age_label(years) + (f":{age_label(ages)}" if colon else ""))
     return Grouping(index, tuple(labels))
 
