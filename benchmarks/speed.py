@@ -83,7 +83,7 @@ class Benchmark:
             [f"{name}, compiling and first fit", *times(cold, built), "", ""],
         ]
         if case == "cod":
-            again = ours[0]["regrouped"]  # later rounds find compiled code on disk
+            again = median(result["regrouped"] for result in ours)
             rows.append(["Regroup, refit and `summary()`", *times(again, peer), "under 1", "0.1"])
         return rows
 
