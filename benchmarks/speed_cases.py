@@ -16,10 +16,10 @@ from gunnlaugsson_tables import REFERENCE, STOCK, estimator, final_numbers
 
 import jaxassess as ja
 from jaxassess.engine.parameters import Layout
-from jaxassess.inference.driver import Driver
+from jaxassess.inference import whole
 from jaxassess.models.state_space import design
 
-SEED, FITS = 1, 25
+SEED, WARM_FITS, FITS = 1, 200, 50
 SUMMARY = ["recruitment", "ssb", "fbar", "catch"]
 
 
@@ -92,8 +92,9 @@ def north_sea(shared):
 
     first, (fit, errors) = timed(fit_with_errors)
     regrouped = [timed(lambda m=m: ja.fit(m, stock).summary())[0] for m in regroupings(model)]
-    Driver(fit.posed, optimised=True).solve()  # what a few hundred refits earn by themselves
-    fit, errors = fit_with_errors()
+    whole.pay(fit.posed, 1.0)  # what some hundreds of refits earn by themselves
+    for _ in range(WARM_FITS):
+        fit, errors = fit_with_errors()
     return {
         "first": first,
         "regrouped": statistics.median(regrouped),

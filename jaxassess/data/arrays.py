@@ -115,7 +115,12 @@ class StockData(eqx.Module):
     def with_values(self, values: Sequence[Array]) -> Self:
         """The same stock with other observations: an array for each of `series`."""
         pairs = zip(self.series, values, strict=True)
-        return self._with_series([dataclasses.replace(old, values=new) for old, new in pairs])
+        return self._with_series(
+            [
+                old if new is old.values else dataclasses.replace(old, values=new)
+                for old, new in pairs
+            ]
+        )
 
     def _with_series(self, series: Sequence[Series]) -> Self:
         first, second = len(self.fleets), len(self.fleets) + len(self.surveys)

@@ -8,8 +8,9 @@ import contextlib
 import copyreg
 import functools
 import gc
+import itertools
 from collections import OrderedDict
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple, ParamSpec, TypeVar
 
@@ -20,7 +21,7 @@ from jax.experimental import serialize_executable
 from jax.experimental.layout import Layout
 from jaxtyping import PyTree
 
-from jaxassess.arrays import Array
+from jaxassess.arrays import Array, namespace
 from jaxassess.engine import store
 from jaxassess.engine.compiler import (
     TIER,
@@ -88,6 +89,22 @@ def compiled(function: Callable[P, T], optimised: bool = False) -> Callable[P, T
         if any(isinstance(array, jax.Array) and array.devices() != {device} for array in arrays):
             return eqx.filter_jit(function)(*args, **kwargs)
         return compile_for(function, (args, kwargs), optimised, device)(arrays)
+
+    return call
+
+
+def compiled_if_repeated(function: Callable[P, T], calls: int) -> Callable[P, T]:
+    """For a function that runs in NumPy too. It is compiled after so many `calls` of one shape."""
+    program = compiled(function, optimised=True)
+    counts: OrderedDict[Hashable, Iterator[int]] = OrderedDict()
+
+    @functools.wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> T:
+        shapes = namespace(*arrays_in((args, kwargs))) is np and signature((args, kwargs))
+        if not shapes or next(recall(counts, shapes, itertools.count)) < calls:
+            return function(*args, **kwargs)
+        with jax.default_device(device_for(batch=False)):
+            return jax.tree.map(np.array, program(*args, **kwargs))
 
     return call
 

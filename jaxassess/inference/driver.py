@@ -2,8 +2,7 @@
 
 import copy
 import functools
-from collections import OrderedDict
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import Self, TypeVar
 
 import jax
@@ -12,7 +11,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxassess.arrays import Array, Values
-from jaxassess.engine.cache import compiled, recall
+from jaxassess.engine.cache import compiled
 from jaxassess.engine.compiler import device_for
 from jaxassess.engine.kernels import Form, Kernels
 from jaxassess.engine.laplace import uncertainty
@@ -22,6 +21,7 @@ from jaxassess.engine.solution import Memory, Point, Solution
 from jaxassess.engine.sparse import Plan
 from jaxassess.engine.status import Status
 from jaxassess.engine.tracing import Traced
+from jaxassess.inference import whole
 from jaxassess.inference.blueprint import (
     ModelFunction,
     density,
@@ -32,27 +32,19 @@ from jaxassess.inference.blueprint import (
 from jaxassess.inference.model import BaseModel
 from jaxassess.inference.problem import Evaluation, Problem, Quantity
 
-T = TypeVar("T")
 Result = TypeVar("Result", Point, Solution)
 # Python adds half a millisecond to an evaluation, and compiling a whole search takes a tenth of a
 # second for each equation of the density.
 _EVALUATIONS_PER_EQUATION = 200
-_evaluations: OrderedDict[Hashable, list[float]] = OrderedDict()  # so far, of each kind of problem
-_solved = compiled(Problem.solve, optimised=True)
 _searched = compiled(Problem.searched)
 
 
 class Driver:
-    """The kernels see the model's `padded` form, if it is built in; results are cut back to size.
-
-    After some hundreds of refits, a search and its report are each compiled whole, as they are
-    for a study. `optimised` asks for that at once.
-    """
+    """The kernels see the model's `padded` form, if it is built in. Results are cut to size."""
 
     _near: Memory  # of the last evaluation
-    _solved_whole = False
 
-    def __init__(self, problem: Problem, optimised: bool = False) -> None:
+    def __init__(self, problem: Problem) -> None:
         self.problem, blueprint = problem, problem.blueprint
         states: Values = {name: np.asarray(problem.states[name]) for name in blueprint.state_shapes}
         self._data = problem.data
@@ -69,8 +61,6 @@ class Driver:
             problem.constraints.moving,
         )
         self._follows = self._incidence(self._density)
-        self._spent = recall(_evaluations, (blueprint.outline, self._density.identity), lambda: [0])
-        self._spent[0] += np.inf if optimised else 0
         self._make_plan(None)
 
     def at(self, solution: Solution) -> Self:
@@ -100,11 +90,9 @@ class Driver:
 
     def solve(self) -> Solution:
         """Minimise the objective, and judge the result."""
-        if self._much_used and (whole := self._whole(_solved)).status != Status.PATTERN:
-            self._solved_whole = True
-            return whole
         solution = self._covered(self._solve)
-        self._spent[0] += int(solution.evaluations)
+        equations = len(self._density.program.jaxpr.eqns) + 40  # the optimiser counts for some
+        whole.pay(self.problem, int(solution.evaluations) / _EVALUATIONS_PER_EQUATION / equations)
         return solution
 
     def least(self) -> float:
@@ -136,8 +124,6 @@ class Driver:
     def report(self, solution: Solution, function: ModelFunction) -> tuple[PyTree, PyTree, PyTree]:
         """Like `measure`, for a function that gives a pair. Both come back, and between them the
         standard errors of the first."""
-        if self._solved_whole and (stamp := self.problem.blueprint.stamp) is not None:
-            return self._whole(_reported, solution, function, stamp)
         joined = functools.partial(_joined, function)
         traced = self.problem.blueprint.traced(joined, self._shapes, self._data)
         values, errors = self._with_errors(solution, traced, self._data)
@@ -161,15 +147,6 @@ class Driver:
     def state_variances(self) -> Array:
         """Of the flat states, given the parameters."""
         return self._kernels.variances(self._first_point.memory)[self._own]
-
-    @property
-    def _much_used(self) -> bool:
-        equations = len(self._density.program.jaxpr.eqns) + 40  # the optimiser counts for some
-        return self._spent[0] >= _EVALUATIONS_PER_EQUATION * equations
-
-    def _whole(self, program: Callable[..., T], *arguments: object) -> T:
-        with jax.default_device(self._kernels.device):
-            return jax.tree.map(np.asarray, program(self.problem.planned(), *arguments))
 
     @functools.cached_property
     def _first_point(self) -> Point:
@@ -260,13 +237,9 @@ class Driver:
         return hessians[0], hessians[1]
 
 
-@functools.partial(compiled, optimised=True)
-def _reported(
-    problem: Problem, solution: Solution, function: ModelFunction, stamp: int
-) -> tuple[PyTree, PyTree, PyTree]:
-    values, errors = problem.delta(solution, lambda *at: function(problem.model, *at)[0])
-    at = (problem.values(solution.x), solution.states, problem.data)
-    return values, errors, function(problem.model, *at)[1]
+def solve(problem: Problem) -> Solution:
+    """By the whole program, once that has been earned; until then, from Python."""
+    return whole.solve(problem) or Driver(problem).solve()
 
 
 def _corner(array: Array, shape: tuple[int, ...]) -> Array:

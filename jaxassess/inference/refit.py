@@ -10,7 +10,7 @@ from jaxassess.engine.solution import Solution
 from jaxassess.engine.status import Status
 from jaxassess.errors import InputError, listing
 from jaxassess.inference.blueprint import CONSTRAINT_OPTIONS
-from jaxassess.inference.driver import Driver
+from jaxassess.inference.driver import Driver, solve
 from jaxassess.inference.model import BaseModel
 from jaxassess.inference.problem import Problem
 
@@ -34,7 +34,7 @@ def solve_with_fallback(
     model: BaseModel, problem: Problem, driver: Driver | None = None
 ) -> tuple[Solution, list[str]]:
     """Solve; failing that, fit each `easier` model and release it. Notes say if that did it."""
-    solution = (driver or Driver(problem)).solve()
+    solution = driver.solve() if driver else solve(problem)
     if solution.converged:
         return solution, []
     for options in model.easier(problem.data):
@@ -44,10 +44,10 @@ def solve_with_fallback(
             )
         except InputError:  # the user's own bounds rule it out
             continue
-        stage = Driver(easy).solve()
+        stage = solve(easy)
         if np.isfinite(stage.value):
             start = _warmed(problem, easy.replace(x=stage.x, states=stage.states), {})
-            second = Driver(start).solve()
+            second = solve(start)
             if second.converged and not _clearly_lower(solution, second):
                 return second, [_STAGED]
             if second.converged and (doubt := _collapse(problem, solution, second)):
@@ -76,7 +76,7 @@ def resolve(
 ) -> tuple[Problem, Solution]:
     """Solve from `earlier`'s optimum; failing that, unless given a `start`, from the default."""
     cold = Problem.pose(model, data, _method(earlier), earlier)
-    solution = Driver(_warmed(cold, earlier, start or {})).solve()
+    solution = solve(_warmed(cold, earlier, start or {}))
     # A parameter with no effect may only have started on a plateau.
     if (solution.frozen.any() or not solution.converged) and start is None:
         second = solve_with_fallback(model, cold)[0]

@@ -21,7 +21,7 @@ from jaxassess.engine.laplace import uncertainty
 from jaxassess.engine.solution import Solution
 from jaxassess.engine.status import Status
 from jaxassess.errors import InputError, listing
-from jaxassess.inference import tables
+from jaxassess.inference import tables, whole
 from jaxassess.inference.blueprint import CONSTRAINT_OPTIONS, ModelFunction
 from jaxassess.inference.driver import Driver
 from jaxassess.inference.evidence import Evidence, named_arrays
@@ -104,7 +104,9 @@ class ModelFit(Generic[M, Data]):
     @functools.cached_property
     def reported(self) -> tables.Reported:
         function = _reporter(cast(ModelFunction, self.details))
-        values, errors, (variances, details) = self.driver.report(self.solution, function)
+        at = (self.solution, function)
+        found = whole.report(self.posed, *at) or self.driver.report(*at)
+        values, errors, (variances, details) = found
         for name, variance in variances.items():
             errors[1][name] = np.sqrt(errors[1][name] ** 2 + variance)
         return tables.Reported((values[0], errors[0]), (values[1], errors[1]), details)

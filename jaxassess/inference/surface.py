@@ -12,7 +12,7 @@ from jaxassess.arrays import Array
 from jaxassess.engine.parameters import TRANSFORMS
 from jaxassess.engine.status import Status
 from jaxassess.errors import InputError, require_choice
-from jaxassess.inference.driver import Driver
+from jaxassess.inference.driver import Driver, solve
 from jaxassess.inference.model import BaseModel
 from jaxassess.inference.problem import Problem
 from jaxassess.inference.result import ModelFit
@@ -119,7 +119,7 @@ def _measure(problem: Problem, refit: bool) -> tuple[float, float]:
     """The objective and the residual sum of squares; NaN where the solve failed."""
     ok: Array | bool
     if refit:
-        solution = Driver(problem).solve()
+        solution = solve(problem)
         # A valley floor that is level in some other direction still has the right height.
         ok, value = solution.status in (Status.OK, Status.NOT_IDENTIFIED), solution.value
         problem = problem.replace(x=solution.x, states=solution.states)

@@ -5,6 +5,7 @@ from the labels alone: which cells are missing, and which year is the last with 
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import TypeVar
 
 import jax
@@ -13,10 +14,12 @@ import numpy as np
 from jaxassess.arrays import Array, namespace
 from jaxassess.data.arrays import Series, StockData
 from jaxassess.dynamics.trajectory import Trajectory
+from jaxassess.engine.cache import compiled_if_repeated
 
 Carry = TypeVar("Carry")
 
 
+@partial(compiled_if_repeated, calls=150)
 def rough_vpa(data: StockData, catch: Array | None = None) -> Trajectory:
     """Pope's cohort analysis, loosely tuned to the surveys by age: positive in every cell.
 

@@ -234,3 +234,45 @@ def test_jaxs_own_cache_and_ours_live_together_and_float32_is_refused(tmp_path):
         settings = os.environ | settings | {"JAXASSESS_CACHE": str(tmp_path / ours)}
         said = subprocess.check_output([sys.executable, "-c", script], env=settings, text=True)
         assert "64-bit" in said
+
+
+def test_a_first_fit_compiles_nothing_and_a_much_used_kernel_is_remembered(
+    compilations, forget, monkeypatch
+):
+    model = ja.JointModel(lambda p, *_: jnp.exp(p["a"]) - 3 * p["a"], {"a": 0})
+
+    def in_a_new_process():
+        forget()
+        monkeypatch.setattr(kernels, "_uses", type(kernels._uses)())
+        fit = ja.fit(model)
+        assert fit.estimates["a"] == pytest.approx(np.log(3))
+        return fit.driver._kernels
+
+    in_a_new_process()._use.seconds["_point"] = 1e6
+    assert not compilations
+    ja.fit(model)
+    assert len(compilations) == 1
+    assert (kernels._point, True) in in_a_new_process()._ready and len(compilations) == 1
+
+
+def test_a_plan_is_found_on_disk(compilations, forget, monkeypatch):
+    model = ja.JointModel(
+        lambda p, states, _: jnp.sum(jnp.diff(states["u"], prepend=p["a"]) ** 2) + p["a"] ** 2,
+        {"a": 1},
+        {"u": np.ones(5)},
+    )
+    first = ja.fit(model)
+    forget()
+    monkeypatch.setattr(blueprint, "_plans", type(blueprint._plans)())
+    monkeypatch.setattr(blueprint, "plan_for", lambda *_, **__: pytest.fail("planned again"))
+    assert ja.fit(model).objective == first.objective
+
+
+def test_a_numpy_function_is_compiled_only_once_it_has_been_repeated(compilations, forget):
+    function = cache.compiled_if_repeated(lambda x: {"square": x * x}, calls=2)
+    for compiled_so_far in (0, 0, 1, 1):
+        found = function(np.arange(3.0))["square"]
+        assert type(found) is np.ndarray and found.tolist() == [0, 1, 4]
+        assert len(compilations) == compiled_so_far
+    function(np.arange(4.0))
+    assert len(compilations) == 1

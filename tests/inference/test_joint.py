@@ -3,6 +3,7 @@
 import json
 import pickle
 import re
+from collections import OrderedDict
 from pathlib import Path
 
 import cloudpickle
@@ -18,8 +19,8 @@ from numpyro.contrib.control_flow import scan
 from scipy import integrate, stats
 
 import jaxassess as ja
-from jaxassess.engine.cache import compiled
-from jaxassess.inference.driver import Driver
+from jaxassess.engine import kernels
+from jaxassess.inference import driver, whole
 from jaxassess.inference.problem import Problem
 
 DOCS = Path(__file__).parents[2] / "docs"
@@ -108,9 +109,14 @@ def test_the_fit_is_the_analysis_of_variance(fit):
     assert pickle.loads(cloudpickle.dumps(fit)).parameters().equals(fit.parameters())
 
 
-def test_the_optimiser_gives_one_answer_however_it_is_driven(fit):
-    problem = Problem.build(MODEL, fit.data)
-    for other in (Driver(problem, optimised=True).solve(), compiled(Problem.solve)(problem)):
+def test_the_optimiser_gives_one_answer_however_it_is_driven(fit, monkeypatch):
+    problem = Problem.pose(MODEL, fit.data)
+    monkeypatch.setattr(whole, "_paid", OrderedDict())
+    monkeypatch.setattr(kernels._Use, "repays", lambda *_: True)
+    monkeypatch.setattr(kernels._Use, "note_compiled", lambda *_: None)
+    monkeypatch.setattr(driver, "_EVALUATIONS_PER_EQUATION", 1e-3)
+    assert whole.solve(problem) is None
+    for other in (driver.Driver(problem).solve(), whole.solve(problem)):
         np.testing.assert_allclose(other.x, fit.solution.x, atol=1e-7)
         np.testing.assert_allclose(other.covariance, fit.solution.covariance, atol=1e-8)
         np.testing.assert_allclose(other.sensitivity, fit.solution.sensitivity, atol=1e-6)

@@ -68,11 +68,11 @@ def minimise(
         spent = state._replace(evaluations=state.evaluations + 1, remaining=state.remaining - 1)
         if hessian:
             return search.take_step(spent, trial, point, space)
-        moves = [
-            lambda: search.take_step(spent, trial, point, space),
-            lambda: search.record_difference(spent, point, index, offset),
-        ]
-        return branch(xp, state.measuring, moves)
+        # The differences are large, and a branch would copy them.
+        differences = search.with_difference(state, point, index, offset)
+        light = spent._replace(differences=xp.zeros(()))
+        moves = [lambda: search.take_step(light, trial, point, space), lambda: light]
+        return branch(xp, state.measuring, moves)._replace(differences=differences)
 
     def run_phase(state: Search) -> Search:
         state = repeat(xp, lambda state: state.remaining > 0, evaluate_next, state)

@@ -161,11 +161,12 @@ def next_difference(state: Search, space: Space) -> tuple[Array, Array]:
     return index, xp.where((x + offset > upper) | (x + offset < lower), -offset, offset)
 
 
-def record_difference(state: Search, point: Point, index: Array, offset: Array) -> Search:
+def with_difference(state: Search, point: Point, index: Array, offset: Array) -> Array:
+    """The differences, with this one if the search is measuring."""
     xp, base = namespace(state.x), state.point
     rise = xp.concatenate([point.gradient - base.gradient, point.states - base.states])
     slope = xp.where(point.status == Status.OK, rise / offset, np.nan) / (1 + state.central)
-    return state._replace(differences=add_at(state.differences, index, slope))
+    return add_at(state.differences, index, xp.where(state.measuring, slope, 0.0))
 
 
 def exhausted(state: Search, budget: int) -> Array:

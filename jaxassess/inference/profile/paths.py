@@ -12,7 +12,7 @@ from jaxassess.arrays import Array, Values
 from jaxassess.engine.cache import compiled
 from jaxassess.engine.solution import Solution
 from jaxassess.engine.status import Status
-from jaxassess.inference.driver import Driver
+from jaxassess.inference.driver import Driver, solve
 from jaxassess.inference.problem import Problem
 from jaxassess.inference.profile.walk import Path, Point
 from jaxassess.inference.result import ModelFit
@@ -140,7 +140,7 @@ def _value_and_joint(problem: Problem, quantity: Set) -> tuple[Array, Array]:
 
 def _solve(problem: Problem) -> Solution | None:
     """The optimum, if one is found. Far out on a profile it need not be unique."""
-    solution = Driver(problem).solve()
+    solution = solve(problem)
     return solution if int(solution.status) in (Status.OK, Status.NOT_IDENTIFIED) else None
 
 

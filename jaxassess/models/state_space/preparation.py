@@ -33,13 +33,10 @@ def prepare(options: Options, stock: Stock) -> tuple[PreparedData, list[str]]:
     blank = [_unfished_columns(series, unfished) for series in data.series]
 
     # Unfished ages are neither zeros nor gaps, so they are hidden from the policy on those.
-    hidden = [
-        np.where(cells & ~np.isnan(s.values).all(axis=1, keepdims=True), 1.0, s.values)
-        for s, cells in zip(data.series, blank)
-    ]
-    data = data.with_values(hidden)
+    observed = [~np.isnan(s.values).all(axis=1, keepdims=True) for s in data.series]
+    data = _set_to(1.0, [cells & years for cells, years in zip(blank, observed)], data)
     data, zeros = apply_zero_policy(data, options.zeros, options.positive_series(data))
-    data = data.with_values([np.where(b, np.nan, s.values) for s, b in zip(data.series, blank)])
+    data = _set_to(np.nan, blank, data)
 
     if idle is not None:
         blank[: len(idle)] = [cells | still for cells, still in zip(blank, idle)]
@@ -48,6 +45,12 @@ def prepare(options: Options, stock: Stock) -> tuple[PreparedData, list[str]]:
     fields = {field.name: getattr(data, field.name) for field in dataclasses.fields(data)}
     facts = {"unfished": by_fleet, "unseen": _unseen(data), "imputed": imputed, "idle": idle}
     return PreparedData(**fields, **facts), notes + zeros  # type: ignore[arg-type]
+
+
+def _set_to(value: float, cells: list[np.ndarray], data: StockData) -> StockData:
+    if not any(own.any() for own in cells):
+        return data
+    return data.with_values([np.where(own, value, s.values) for s, own in zip(data.series, cells)])
 
 
 def _require_names(options: Options, stock: Stock) -> None:

@@ -1,10 +1,15 @@
 """Fits of the embedded stock, and of data simulated with two fleets."""
 
+import dataclasses
+
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 
 import jaxassess as ja
+from jaxassess.inference import whole
+from jaxassess.inference.driver import Driver
 
 
 @pytest.fixture(scope="module")
@@ -17,6 +22,15 @@ def test_3ps_cod_has_the_ssb_that_sam_gives(cod):
     thousand_tonnes = cod.summary().loc[1980:1991, "ssb"] / 1000
     sam = [20, 25, 24, 25, 37, 39, 44, 42, 35, 23, 22, 18]
     np.testing.assert_allclose(thousand_tonnes, sam, atol=0.5)
+
+
+def test_a_report_compiled_whole_is_the_one_from_the_tape(cod, monkeypatch):
+    expected = cod.summary(), cod.numbers(), cod.parameters()
+    monkeypatch.setattr(whole, "is_due", lambda problem: True)
+    monkeypatch.setattr(Driver, "report", lambda *_: pytest.fail("driven from Python"))
+    again = dataclasses.replace(cod)
+    for found, table in zip((again.summary(), again.numbers(), again.parameters()), expected):
+        pd.testing.assert_frame_equal(found, table, rtol=1e-8)
 
 
 def test_the_3ps_surveys_have_strongly_correlated_errors(cod):
