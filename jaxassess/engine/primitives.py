@@ -79,7 +79,8 @@ def pad(array: np.ndarray, fill: np.ndarray | int, config: Sequence[Sequence[int
 def _broadcast(p: Params, array: np.ndarray) -> np.ndarray:
     shape = np.ones(len(p["shape"]), int)
     shape[list(p["broadcast_dimensions"])] = array.shape
-    return np.broadcast_to(array.reshape(shape), p["shape"])
+    in_order = array.transpose(np.argsort(p["broadcast_dimensions"]).astype(int))
+    return np.broadcast_to(in_order.reshape(shape), p["shape"])
 
 
 def _slice(p: Params, array: np.ndarray) -> np.ndarray:

@@ -37,6 +37,7 @@ STEPS = {
     "matrix": lambda a, b, e: a @ MIXING[0] * b,
     "matrices": lambda a, b, e: jnp.einsum("yab,yb->ya", MIXING, a),
     "bilinear": lambda a, b, e: jnp.einsum("ya,ya->y", a, b)[:, None] * a,
+    "constants": lambda a, b, e: -a * MIXING[:, 0] * MIXING[:, 1] / 2.0,
     "reshaped": lambda a, b, e: a.T.reshape(YEARS, AGES) * b,
 }
 
@@ -138,3 +139,4 @@ def test_loops_and_wide_sums_are_left_to_the_colours():
 
     assert not stencil.can_follow(at(lambda u: lax.scan(lambda c, x: (c * x, c), 1.0, u)[0]))
     assert stencil.terms(jax.grad(lambda u: jnp.exp(jnp.sum(u**2)) + u @ u), STATES, 2) is None
+    assert stencil.terms(lambda u: u / jnp.sum(u), jnp.ones(10**5), 32) is None  # 10¹⁰ terms

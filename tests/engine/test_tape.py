@@ -86,6 +86,7 @@ def test_infinities_and_nan_come_out_alike(name):
     [
         lambda x: lax.scan(lambda c, _: (c * x[1] / x[2].max(), c), x[0], length=100)[1],
         lambda x: lax.scan(lambda c, row: (jnp.sort(c * row), c), x[0], x)[1],
+        lambda x: lax.broadcast_in_dim(x, (4, 2, 3), (2, 0)),
         lambda x: jnp.linalg.cholesky(x @ x.T + jnp.eye(3)),
         lambda x: lax.cond(x[0, 0] > 1, jnp.sin, jnp.cos, x),
         lambda x: jnp.where(x > 1, jnp.nan, 1e30 * x).astype(np.int32),

@@ -16,7 +16,7 @@ from jaxassess.engine.staged import Density, Slots
 
 
 def hessian_values(density: Density, states: Array, plan: Plan) -> tuple[Array, Array]:
-    """The values, and whether one more product shows an entry outside the pattern."""
+    """The values, and whether a product with random vectors shows an entry outside the pattern."""
     a, b, weights = plan.witnesses
     if found := _by_stencil(density, states, plan):
         return found[0], jnp.abs(found[1]) > 1e-9 * jnp.sum(jnp.abs(found[0]))
@@ -73,11 +73,8 @@ def _by_stencil(density: Density, states: Array, plan: Plan) -> tuple[Array, Arr
     if not (found := stencil.can_follow(density) and stencil.terms(*at, half=True)):
         return None
     terms, rows, columns = found
-    own, places, count = (
-        plan.rows * plan.size + plan.columns,
-        rows * plan.size + columns,
-        len(plan.rows),
-    )
+    own, places = plan.rows * plan.size + plan.columns, rows * plan.size + columns
+    count = len(own)
     targets = np.minimum(np.searchsorted(own, places), count - 1)
     lower = (rows >= columns) & (columns >= 0)
     inside = lower & (own[targets] == places)

@@ -2,8 +2,8 @@
 
 A product with each colour takes every operation of the density as many times as there are colours.
 But a catch depends on two or three states, whatever the rest of the model is. So a tangent is
-carried as a few arrays of slopes, each with a fixed table of whose slopes they are. This
-is the sparse forward mode (Griewank and Walther 2008, chapter 7), on whole arrays.
+carried as a few arrays of slopes, each with a fixed table of whose slopes they are. This is the
+sparse forward mode (Griewank and Walther 2008, chapter 7), on whole arrays.
 """
 
 import math
@@ -79,11 +79,10 @@ def terms(
     layers = {product.states: [_Layer(np.ones(()), np.arange(len(states))[None])]}
     for eqn, inputs, outputs in wanted:
         given = [layers.get(slot, []) for slot in inputs]
+        if (budget := budget - _cost(eqn, given)) < 0:
+            return None
         for slot, found in zip(outputs, _apply(eqn, given, [known.get(k) for k in inputs])):
             layers[slot] = _merged(found)
-            budget -= sum(layer.columns.size + _OPERATION for layer in found if layer.slopes.ndim)
-        if budget < 0:
-            return None
     sums: dict[tuple[bytes, bytes, tuple[int, ...]], Terms] = {}
     for slot, sign, rows in ends:
         for layer in layers.get(slot, ()):
@@ -97,6 +96,15 @@ def terms(
         return None
     parts = [[array.ravel() for array in own] for own in zip(*sums.values())]
     return Terms(jnp.concatenate(parts[0]), *map(np.concatenate, parts[1:]))
+
+
+def _cost(eqn: JaxprEqn, given: list[list[_Layer]]) -> int:
+    """In elements. It is known beforehand, since a sum that is broadcast again may be vast."""
+    size = aval_of(eqn.outvars[0]).size
+    if eqn.primitive.name == "dot_general":
+        summed = eqn.params["dimension_numbers"][0][0]
+        size *= math.prod(aval_of(eqn.invars[0]).shape[axis] for axis in summed)
+    return max(sum(len(x.columns) * (size + 10) + _OPERATION for x in own) for own in given)
 
 
 def _ends(
@@ -147,21 +155,25 @@ def _moved(eqn: JaxprEqn, tables: Sequence[np.ndarray]) -> list[np.ndarray]:
 def _apply(eqn: JaxprEqn, given: list[list[_Layer]], known: list) -> list[list[_Layer]]:
     """The layers of each result. An input with none is a factor, or else a tangent of zero."""
     name, shape = eqn.primitive.name, aval_of(eqn.outvars[0]).shape
+
+    def factor(side: int) -> Array:
+        return jnp.asarray(known[side], float)
+
     if name in _MOVES:
         return [[*own] for own in zip(*_moves(eqn, given))] or [[] for _ in eqn.outvars]
     if name == "reduce_sum":
         return [[_summed(layer, eqn.params["axes"]) for layer in given[0]]]
     if name == "dot_general":
         side = int(not given[0])
-        return [[_product(eqn, side, layer, known[1 - side]) for layer in given[side]]]
+        return [[_product(eqn, side, layer, factor(1 - side)) for layer in given[side]]]
     found = []
     for side, own in enumerate(given):
         for slopes, columns in (_stretched(layer, shape) for layer in own):
             if name == "mul":
                 one = isinstance(slopes, np.ndarray) and slopes == 1
-                slopes = jnp.asarray(known[1 - side]) if one else slopes * known[1 - side]
+                slopes = factor(1 - side) if one else slopes * factor(1 - side)
             elif name == "div":
-                slopes = slopes * (1 / known[1])
+                slopes = slopes * (1 / factor(1))
             elif name == "select_n":
                 slopes = jnp.where(known[0] == side - 1, slopes, 0.0)
             elif name in _SIGNS and _SIGNS[name][side] < 0:
@@ -225,7 +237,7 @@ def _product(eqn: JaxprEqn, side: int, layer: _Layer, factor: Array) -> _Layer:
         at = 1 + len(batch[k]) + (0 if k else len(free[0]))
         return array.reshape(*array.shape[:at], *(1,) * len(free[1 - k]), *array.shape[at:])
 
-    slopes = aligned(layer.whole, side) * aligned(jnp.asarray(factor)[None], 1 - side)
+    slopes = aligned(layer.whole, side) * aligned(factor[None], 1 - side)
     terms = _Layer(slopes, np.broadcast_to(aligned(layer.columns, side), slopes.shape))
     return _summed(terms, range(slopes.ndim - 1 - len(summed[0]), slopes.ndim - 1))
 

@@ -120,7 +120,7 @@ class _Recorder:
             return self._inline(program.called(eqn), inputs)
         avals = [program.aval_of(atom) for atom in eqn.invars]
         shapes = [program.aval_of(atom).shape for atom in eqn.outvars]
-        if name == "broadcast_in_dim":
+        if name == "broadcast_in_dim" and (np.diff(p["broadcast_dimensions"]) > 0).all():
             return [self._aligned(inputs[0], p["broadcast_dimensions"], len(shapes[0]))]
         if function := rules.elementwise(eqn):
             shape = np.broadcast_shapes(*(self._shapes[slot] for slot in inputs))
