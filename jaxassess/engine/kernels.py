@@ -15,6 +15,7 @@ from typing import TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import JaxprEqn
 from jaxtyping import PyTree
 
 from jaxassess.arrays import Array
@@ -25,6 +26,7 @@ from jaxassess.engine.fingerprint import Fingerprint, engine_key, fill, fingerpr
 from jaxassess.engine.laplace import uncertainty
 from jaxassess.engine.laplace.mode import Mode, code, cold_start, find_mode
 from jaxassess.engine.laplace.objective import value_and_gradient
+from jaxassess.engine.program import Substitutes, apply, names_in
 from jaxassess.engine.solution import Memory, Point
 from jaxassess.engine.sparse import Factor, Plan, inverse_diagonal, whiten
 from jaxassess.engine.staged import Joint, Staged
@@ -118,6 +120,14 @@ class Kernels:
         """The function's results."""
         return [*map(np.asarray, self._call(_values, cells, states))]
 
+    def reads_outside(self, cells: np.ndarray, states: np.ndarray) -> bool:
+        """Whether an index outside its array falsifies the gradient."""
+        if not any("gather" in names_in(eqn) for eqn in self.form.program.jaxpr.eqns):
+            return False
+        usual, true = map(np.asarray, self._call(_both_slopes, cells, states))
+        finite = np.isfinite(usual) & np.isfinite(true)
+        return not np.allclose(usual[finite], true[finite], rtol=1e-6, atol=1e-5)
+
     def rows(
         self, cells: np.ndarray, states: np.ndarray, memory: Memory, positions: np.ndarray
     ) -> uncertainty.Rows:
@@ -206,6 +216,21 @@ def _variances(form: Form, given: list[Array], mode: Mode) -> Array:
 
 def _values(form: Form, given: list[Array], cells: Array, states: Array) -> list[jax.Array]:
     return form.program(cells, states, given)
+
+
+def _both_slopes(form: Form, given: list[Array], cells: Array, states: Array) -> list[Array]:
+    """The gradient as JAX takes it, and if an index past the end means the last element."""
+
+    def clipped(eqn: JaxprEqn, *inputs: Array) -> list[Array]:
+        if eqn.params["mode"] == jax.lax.GatherScatterMode.PROMISE_IN_BOUNDS:
+            eqn = eqn.replace(params=eqn.params | {"mode": jax.lax.GatherScatterMode.CLIP})
+        return apply(eqn, inputs, {})
+
+    def slopes(changes: Substitutes) -> Array:
+        gradient = jax.grad(lambda *at: form.program(*at, given, changes)[0], (0, 1))
+        return jnp.concatenate(gradient(cells, states))
+
+    return [slopes({}), slopes({"gather": clipped})]
 
 
 def _rows(

@@ -198,6 +198,7 @@ def _run(steps: list[Step], values: Slots) -> Slots:
 
 _WAYS_ROUND = {
     "while_loop": "Use lax.scan, or lax.fori_loop with constant bounds, or lax.custom_root.",
+    "float0": "Turn integer data into floats before they reach that function.",
     "callback": "Write that part in jax.numpy.",
 }
 _LACKS_DERIVATIVE = re.compile(

@@ -21,7 +21,7 @@ from jaxtyping import PyTree
 
 from jaxassess.arrays import Array, Values, namespace
 from jaxassess.engine.fingerprint import Fingerprint, arrays_in, fill, fingerprint, hollow
-from jaxassess.engine.program import aval_of, run
+from jaxassess.engine.program import Substitutes, aval_of, run
 from jaxassess.engine.special import SUBSTITUTES
 
 _POOL = 2**16  # cells that `pick` can hand out in one trace
@@ -74,7 +74,13 @@ class Program:
     given: tuple[Var, ...]
     fingerprint: Fingerprint
 
-    def __call__(self, cells: Array, states: Array, given: Sequence[Array]) -> list[jax.Array]:
+    def __call__(
+        self,
+        cells: Array,
+        states: Array,
+        given: Sequence[Array],
+        changes: Substitutes | None = None,
+    ) -> list[jax.Array]:
         values, start = {self.states: states, **dict(zip(self.given, given))}, 0
         for variable, size in self.parts:
             part, shape = cells[start : start + size], aval_of(variable).shape
@@ -90,7 +96,9 @@ class Program:
             for variables in (self.jaxpr.constvars, self.jaxpr.invars)
         ]
         constants, arguments = cast(list[list[Array]], inputs)
-        results = run(ClosedJaxpr(self.jaxpr, constants), SUBSTITUTES, *arguments)
+        results = run(
+            ClosedJaxpr(self.jaxpr, constants), {**SUBSTITUTES, **(changes or {})}, *arguments
+        )
         return cast(list[jax.Array], results)
 
     def __hash__(self) -> int:

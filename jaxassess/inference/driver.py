@@ -1,9 +1,8 @@
 """One fit, driven from Python: the optimiser runs in NumPy, and calls a few small kernels."""
 
-import copy
 import functools
 from collections.abc import Callable
-from typing import Self, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +11,7 @@ from jaxtyping import PyTree
 
 from jaxassess.arrays import Array, Values
 from jaxassess.engine.cache import compiled
-from jaxassess.engine.compiler import device_for
+from jaxassess.engine.compiler import device_for, require_float64
 from jaxassess.engine.kernels import Form, Kernels
 from jaxassess.engine.laplace import uncertainty
 from jaxassess.engine.laplace.mode import EXACT
@@ -21,6 +20,7 @@ from jaxassess.engine.solution import Memory, Point, Solution
 from jaxassess.engine.sparse import Plan
 from jaxassess.engine.status import Status
 from jaxassess.engine.tracing import Traced
+from jaxassess.errors import InputError
 from jaxassess.inference import whole
 from jaxassess.inference.blueprint import (
     ModelFunction,
@@ -42,9 +42,8 @@ _searched = compiled(Problem.searched)
 class Driver:
     """The kernels see the model's `padded` form, if it is built in. Results are cut to size."""
 
-    _near: Memory  # of the last evaluation
-
     def __init__(self, problem: Problem) -> None:
+        require_float64()
         self.problem, blueprint = problem, problem.blueprint
         states: Values = {name: np.asarray(problem.states[name]) for name in blueprint.state_shapes}
         self._data = problem.data
@@ -63,20 +62,10 @@ class Driver:
         self._follows = self._incidence(self._density)
         self._make_plan(None)
 
-    def at(self, solution: Solution) -> Self:
-        """The driver of the same problem, standing at its solution."""
-        moved = copy.copy(self)
-        vars(moved).pop("_first_point", None)
-        moved.problem = self.problem.replace(x=solution.x, states=solution.states)
-        moved._states, moved._near = self._states.copy(), self._near if solution.converged else None
-        moved._states[self._own] = self.problem.blueprint.flatten(solution.states, np)
-        return moved
-
     def point(self, x: Array, memory: Memory, tolerance: Array | float = EXACT) -> Point:
         """The objective at `x`, with the inner solve started from `memory`."""
         natural = self._natural(x)
         point = self._kernels.point(natural[self._density.positions], memory, tolerance)
-        self._near = point.memory if point.status == Status.OK else None
         gradient = self._chain(point.gradient, self._follows, natural)
         return Point(point.value, gradient, point.states[self._own], *point[3:]).within(
             self._moving
@@ -152,16 +141,13 @@ class Driver:
     def _first_point(self) -> Point:
         x = np.asarray(self.problem.x)
         with np.errstate(all="ignore"):
-            return self._covered(
-                lambda: self.point(x, self._near or self._kernels.start(self._states))
-            )
+            return self._covered(lambda: self.point(x, self._kernels.start(self._states)))
 
     def _make_plan(self, covering: Plan | None) -> None:
         traced, device = self._density, device_for(batch=False)
         self._plan = plan_of(traced, self._states, self._data, device, covering)
         form = Form(traced.program, self._plan, self.problem.blueprint.integrated)
         self._kernels = Kernels(form, traced.given(self._data))
-        self._near = None
 
     def _covered(self, run: Callable[[], Result]) -> Result:
         """`run`, and again with a wider plan if the Hessian proves to have other entries."""
@@ -240,6 +226,21 @@ class Driver:
 def solve(problem: Problem) -> Solution:
     """By the whole program, once that has been earned; until then, from Python."""
     return whole.solve(problem) or Driver(problem).solve()
+
+
+def require_indices_inside(problem: Problem, solution: Solution) -> None:
+    """JAX gives an index past the end the last element, but no derivative: a false optimum."""
+    blueprint, data = problem.blueprint, problem.data
+    if blueprint.outline.portable:
+        return
+    traced = blueprint.traced(density, blueprint.state_shapes, data)
+    cells = problem.layout.natural(solution.x, problem.constraints, np)[traced.positions]
+    kernels = Kernels(Form(traced.program, None), traced.given(data))
+    if kernels.reads_outside(np.asarray(cells), np.asarray(blueprint.flatten(solution.states, np))):
+        raise InputError(
+            f"{problem.model.label} indexes an array beyond its end. Indices count from 0, so 8 "
+            "groups are numbered 0 to 7. Correct the indices in the data."
+        )
 
 
 def _corner(array: Array, shape: tuple[int, ...]) -> Array:

@@ -10,8 +10,7 @@ from jaxtyping import PyTree
 
 from jaxassess.engine.optimiser.first_order import run_optax
 from jaxassess.errors import InputError
-from jaxassess.inference import whole
-from jaxassess.inference.driver import Driver
+from jaxassess.inference.driver import require_indices_inside
 from jaxassess.inference.model import BaseModel
 from jaxassess.inference.problem import Problem
 from jaxassess.inference.refit import solve_with_fallback
@@ -72,14 +71,11 @@ def fit(
         problem, reached = Problem.pose(model, prepared, method), np.nan
         if optimiser is not None:
             problem, reached = _lead_with(optimiser, problem.planned())
-        driver = None if whole.is_due(problem) else Driver(problem)
-        solution, staged = solve_with_fallback(model, problem, driver)
+        solution, staged = solve_with_fallback(model, problem)
+    require_indices_inside(problem, solution)
     if (gain := reached - solution.value) > 0.01:
         notes.append(f"The optax optimiser stopped {gain:.3g} short; the built-in one finished.")
-    result = model.fit_type.solved(model, source, method, problem, solution, notes + staged)
-    if driver and not staged:
-        vars(result)["driver"] = driver.at(solution)
-    return result
+    return model.fit_type.solved(model, source, method, problem, solution, notes + staged)
 
 
 def _lead_with(optimiser: "GradientTransformation", problem: Problem) -> tuple[Problem, float]:

@@ -10,7 +10,7 @@ from jaxassess.engine.solution import Solution
 from jaxassess.engine.status import Status
 from jaxassess.errors import InputError, listing
 from jaxassess.inference.blueprint import CONSTRAINT_OPTIONS
-from jaxassess.inference.driver import Driver, solve
+from jaxassess.inference.driver import Driver, require_indices_inside, solve
 from jaxassess.inference.model import BaseModel
 from jaxassess.inference.problem import Problem
 
@@ -30,11 +30,9 @@ def refit_model(model: M, options: Mapping[str, PyTree]) -> M:
     return model.replace(**merged) if merged else model
 
 
-def solve_with_fallback(
-    model: BaseModel, problem: Problem, driver: Driver | None = None
-) -> tuple[Solution, list[str]]:
+def solve_with_fallback(model: BaseModel, problem: Problem) -> tuple[Solution, list[str]]:
     """Solve; failing that, fit each `easier` model and release it. Notes say if that did it."""
-    solution = driver.solve() if driver else solve(problem)
+    solution = solve(problem)
     if solution.converged:
         return solution, []
     for options in model.easier(problem.data):
@@ -75,8 +73,9 @@ def resolve(
     model: BaseModel, data: PyTree, earlier: Problem, start: PyTree | None
 ) -> tuple[Problem, Solution]:
     """Solve from `earlier`'s optimum; failing that, unless given a `start`, from the default."""
-    cold = Problem.pose(model, data, _method(earlier), earlier)
+    cold = Problem.pose(model, data, _method(earlier))
     solution = solve(_warmed(cold, earlier, start or {}))
+    require_indices_inside(cold, solution)
     # A parameter with no effect may only have started on a plateau.
     if (solution.frozen.any() or not solution.converged) and start is None:
         second = solve_with_fallback(model, cold)[0]

@@ -246,6 +246,7 @@ def test_a_first_fit_compiles_nothing_and_a_much_used_kernel_is_remembered(
         monkeypatch.setattr(kernels, "_uses", type(kernels._uses)())
         fit = ja.fit(model)
         assert fit.estimates["a"] == pytest.approx(np.log(3))
+        fit.driver.evaluate()
         return fit.driver._kernels
 
     in_a_new_process()._use.seconds["_point"] = 1e6

@@ -4,6 +4,7 @@ import json
 import pickle
 import re
 from collections import OrderedDict
+from functools import partial
 from pathlib import Path
 
 import cloudpickle
@@ -317,3 +318,31 @@ def test_a_program_takes_its_own_simulator_of_states_and_pointwise_terms():
 def test_masked_data_are_missing():
     data, _ = ja.JointModel(one_way).prepare(np.ma.masked_equal([1, -99], -99))
     np.testing.assert_array_equal(data, [1, np.nan])
+
+
+def test_an_index_past_the_end_is_refused_unless_it_is_masked():
+    def density(p, states, data):
+        fitted = jnp.where(data["used"], states["u"][data["group"]], 0.0)
+        return jnp.sum((states["u"] - p["mean"]) ** 2) + jnp.sum((data["y"] - fitted) ** 2)
+
+    model = ja.JointModel(density, {"mean": 0}, {"u": np.zeros(2)})
+    data = {"y": np.array([1.0, 3, 7]), "group": np.arange(3), "used": np.arange(3) < 2}
+    masked = ja.fit(model, data)
+    assert masked.estimates["mean"] == pytest.approx(2)
+    for again in (partial(ja.fit, model), masked.refit):
+        with pytest.raises(ja.InputError, match="beyond its end"):
+            again(data | {"used": np.ones(3, bool)})
+
+
+def test_a_refit_sees_what_the_density_reads_now():
+    centre = [1.0]
+    first = ja.fit(ja.JointModel(lambda p, *_: (p["a"] - centre[0]) ** 2, {"a": 0}))
+    centre[0] = 2.0
+    assert first.refit().estimates["a"] == pytest.approx(2)
+
+
+def test_float64_turned_off_later_is_refused(fit):
+    marginal = ja.laplace(lambda a, u, _: jnp.sum((u - a) ** 2), 0.0, np.zeros(2))
+    for call in (fit.refit, lambda: marginal(1.0)):
+        with jax.enable_x64(False), pytest.raises(ja.InputError, match="64-bit"):
+            call()

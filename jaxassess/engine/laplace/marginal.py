@@ -11,7 +11,7 @@ from jaxtyping import PyTree
 
 from jaxassess.arguments import whole
 from jaxassess.arrays import Array
-from jaxassess.engine.compiler import device_for
+from jaxassess.engine.compiler import device_for, require_float64
 from jaxassess.engine.laplace import beyond
 from jaxassess.engine.laplace.implicit import integrate
 from jaxassess.engine.sparse import Plan, kind_of, plan_for
@@ -170,6 +170,7 @@ def _corrected(method: Callable[..., beyond.Corrected], *arguments: PyTree) -> b
 
 def _floats(tree: PyTree) -> PyTree:
     """Numbers as 64-bit arrays, so that a new value or type is not a new program."""
+    require_float64()
 
     def converted(leaf: PyTree) -> PyTree:
         if type(leaf) in (int, float):
