@@ -227,7 +227,7 @@ def _both_slopes(form: Form, given: list[Array], cells: Array, states: Array) ->
         return apply(eqn, inputs, {})
 
     def slopes(changes: Substitutes) -> Array:
-        gradient = jax.grad(lambda *at: form.program(*at, given, changes)[0], (0, 1))
+        gradient = jax.grad(lambda x, u: form.program(x, u, given, changes)[0], (0, 1))
         return jnp.concatenate(gradient(cells, states))
 
     return [slopes({}), slopes({"gather": clipped})]
