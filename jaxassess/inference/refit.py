@@ -73,7 +73,7 @@ def resolve(
     model: BaseModel, data: PyTree, earlier: Problem, start: PyTree | None
 ) -> tuple[Problem, Solution]:
     """Solve from `earlier`'s optimum; failing that, unless given a `start`, from the default."""
-    cold = Problem.pose(model, data, _method(earlier))
+    cold = Problem.pose(model, data, _method(earlier), earlier)
     solution = solve(_warmed(cold, earlier, start or {}))
     require_indices_inside(cold, solution)
     # A parameter with no effect may only have started on a plateau.

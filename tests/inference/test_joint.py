@@ -334,11 +334,12 @@ def test_an_index_past_the_end_is_refused_unless_it_is_masked():
             again(data | {"used": np.ones(3, bool)})
 
 
-def test_a_refit_sees_what_the_density_reads_now():
+def test_a_new_fit_reads_a_global_again_and_a_refit_keeps_its_fits_value():
     centre = [1.0]
     first = ja.fit(ja.JointModel(lambda p, *_: (p["a"] - centre[0]) ** 2, {"a": 0}))
     centre[0] = 2.0
-    assert first.refit().estimates["a"] == pytest.approx(2)
+    assert first.refit().estimates["a"] == pytest.approx(1)
+    assert ja.fit(first.model).estimates["a"] == pytest.approx(2)
 
 
 def test_float64_turned_off_later_is_refused(fit):
