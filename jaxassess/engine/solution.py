@@ -24,11 +24,16 @@ class Point(NamedTuple):
     status: Array
     memory: Memory
 
+    @property
+    def passable(self) -> Array:
+        """A descent may pass through a mode on a kink, though it is never judged there."""
+        return (self.status == Status.OK) | (self.status == Status.KINK)
+
     def within(self, moving: Array) -> "Point":
         """With no slope in the elements that are held, and failed unless all else is finite."""
         xp = namespace(self.gradient)
         gradient = xp.where(moving, self.gradient, 0.0)
-        broken = (self.status == Status.OK) & ~xp.isfinite(self.value + xp.sum(gradient))
+        broken = self.passable & ~xp.isfinite(self.value + xp.sum(gradient))
         status = xp.where(broken, Status.NOT_FINITE, self.status).astype(np.int32)
         return self._replace(gradient=gradient, status=status)
 

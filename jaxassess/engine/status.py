@@ -11,6 +11,7 @@ class Status(IntEnum):
     GRADIENT = 4
     NOT_IDENTIFIED = 5
     SADDLE = 6
+    KINK = 7
 
     @property
     def message(self) -> str:
@@ -40,4 +41,8 @@ _MESSAGES = {
         "them."
     ),
     Status.SADDLE: "The optimiser stopped at a saddle point. Try other starting values.",
+    Status.KINK: (
+        "The mode of the random effects lies on a kink in the density, where the Laplace "
+        "approximation does not hold. Round the corner, as the smooth hockey stick does."
+    ),
 }

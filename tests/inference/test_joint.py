@@ -347,3 +347,20 @@ def test_float64_turned_off_later_is_refused(fit):
     for call in (fit.refit, lambda: marginal(1.0)):
         with jax.enable_x64(False), pytest.raises(ja.InputError, match="64-bit"):
             call()
+
+
+def pulled_to_zero(p, states, centre):
+    """The mode is a − 0.2 for a above 0.2, and on the kink for a within 0.2 of zero."""
+    u = states["u"]
+    return jnp.sum(0.5 * (u - p["a"]) ** 2 + 0.2 * jnp.abs(u)) + 0.5 * (p["a"] - centre) ** 2
+
+
+def test_a_search_passes_through_a_kink_but_is_not_judged_on_one():
+    model = ja.JointModel(pulled_to_zero, {"a": 0.05}, {"u": np.array([1.0, -0.5, 0.3])})
+    beyond = ja.fit(model, np.array(10.0))
+    assert beyond.converged
+    assert beyond.estimates["a"] == pytest.approx(10 - 3 * 0.2)
+    assert beyond.parameters().loc["a", "se"] == pytest.approx(1, rel=1e-4)
+    on_it = ja.fit(model, np.array(0.1))
+    assert not on_it.converged and "kink" in on_it.message
+    assert on_it.parameters()["se"].isna().all()

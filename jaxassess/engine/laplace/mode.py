@@ -19,6 +19,7 @@ OfStates = Callable[[Array], Array]  # the negative log joint density of the fla
 # deviations. It does not depend on units.
 EXACT = 1e-19
 _ROUNDING = 1e-9  # below this, a decrement that stops falling is rounding error
+_FAINT = 1e-6  # below this, the value is too coarse to show a step's gain
 _MOST_HESSIANS = 150
 
 
@@ -76,11 +77,14 @@ def _search(density: Density, start: Mode, plan: Plan, tolerance: Array | float)
         factor, shift = _factorise_shifted(values, shift, plan, finite)
         step = solve(factor, search.gradient, plan)
         decrement = step @ search.gradient
-        stalled = (decrement < _ROUNDING) & (decrement > 0.1 * before.decrement)
-        settled = (decrement <= tolerance) | stalled
+        slow = decrement > 0.1 * before.decrement
+        settled = (decrement <= tolerance) | (slow & (decrement < _ROUNDING))
         stuck = (count > 0) & jnp.all(search.states == before.states)
-        found = settled & (shift == 0) & factor.positive
-        status = jnp.where(found, Status.OK, Status.NO_MODE)
+        # On a kink, Newton's step keeps promising a gain that never comes.
+        slight = jnp.clip(tolerance, _ROUNDING, 1e-3 * decrement)
+        futile = (before.value - search.value < slight) & (decrement > _FAINT) & (decrement < 1)
+        status = jnp.select([settled, slow & futile], [Status.OK, Status.KINK], Status.NO_MODE)
+        status = jnp.where((shift == 0) & factor.positive, status, Status.NO_MODE)
         status = jnp.where(finite, jnp.where(missed, Status.PATTERN, status), Status.NOT_FINITE)
         going = (status == Status.NO_MODE) & ~settled & ~stuck & (count < _MOST_HESSIANS)
         one, yes = jnp.ones(()), jnp.array(True)
@@ -93,8 +97,9 @@ def _search(density: Density, start: Mode, plan: Plan, tolerance: Array | float)
     search = _Search(states, far, zero, zero, far, jnp.zeros(()), ~yes, yes)
     carry = (search, start.factor, jnp.zeros(()), start.status, 0)
     search, factor, _, status, _ = jax.lax.while_loop(lambda c: c[0].going, iterate, carry)
-    remainder = jnp.where(status == Status.OK, search.step, 0.0)
-    return Mode(search.states, factor, remainder, search.decrement, search.value, status)
+    found = status == Status.OK
+    remainder, decrement = (jnp.where(found, v, 0.0) for v in (search.step, search.decrement))
+    return Mode(search.states, factor, remainder, decrement, search.value, status)
 
 
 def _descend(
@@ -113,7 +118,7 @@ def _descend(
         step = solve(factor, gradient, plan)
         decrement = step @ gradient
         falls = value <= old.value - 1e-4 * old.length * (old.step @ old.gradient)
-        too_near_to_tell = (old.decrement < 1e-6) & (decrement < old.decrement)
+        too_near_to_tell = (old.decrement < _FAINT) & (decrement < old.decrement)
         better = jnp.isfinite(value + decrement) & (falls | too_near_to_tell)
         rate = decrement / old.decrement
         soon_there = (rate < 0.1) | ((rate < 0.7) & (decrement * rate**8 < tolerance))

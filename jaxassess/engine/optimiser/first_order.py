@@ -10,7 +10,6 @@ from jaxassess.arrays import Array
 from jaxassess.engine.laplace.mode import EXACT
 from jaxassess.engine.optimiser.curvature import Space
 from jaxassess.engine.solution import Evaluate, Memory, Point
-from jaxassess.engine.status import Status
 
 if TYPE_CHECKING:
     from optax import GradientTransformation
@@ -29,7 +28,7 @@ def run_optax(
 
     def measure(x: Array, memory: Memory) -> Point:
         point = evaluate(jnp.clip(x, space.lower, space.upper), memory, jnp.array(EXACT))
-        ok = point.status == Status.OK
+        ok = point.passable
         usable = ok & ~space.blocked(x, -point.gradient)
         return point._replace(
             value=jnp.where(ok, point.value, jnp.inf),

@@ -93,7 +93,7 @@ def take_step(state: Search, trial: Array, point: Point, space: Space) -> Search
     xp, old, step = namespace(trial), state.point, trial - state.x
     first = xp.isinf(old.value)
     change, slope = point.value - old.value, old.gradient @ step
-    ok = point.status == Status.OK
+    ok = point.passable
     taken = ok & descent.acceptable(change, slope, point.gradient @ step)
     informative = ok & ~first & (taken | (change < -3 * slope)) & (slope < -POLISHED)
     updated = descent.bfgs_update(state.matrix, step, point.gradient - old.gradient)
@@ -113,7 +113,7 @@ def take_step(state: Search, trial: Array, point: Point, space: Space) -> Search
     useless = xp.where(near, proposal.decrement > 0.7 * state.proposal.decrement, stuck)
     setbacks = xp.where(useless, state.setbacks + 1, 0)
     going = (proposal.decrement > state.tolerance) & (setbacks < xp.where(near, 2, 20))
-    remaining = xp.where(going & (point.status == Status.OK), state.remaining, 0)
+    remaining = xp.where(going & point.passable, state.remaining, 0)
     return state._replace(
         x=x,
         point=point,
@@ -141,7 +141,7 @@ def follow_guide(state: Search, guide: Guide, space: Space, patience: int) -> Se
     matrix = (axes * values) @ axes.T * xp.outer(scale, scale)
     matrix = xp.where(xp.isfinite(xp.sum(matrix)), matrix, state.matrix)
     proposal = descent.propose(x, point.gradient, matrix, state.radius, space)
-    going = (point.status == Status.OK) & (proposal.decrement > NEAR)
+    going = point.passable & (proposal.decrement > NEAR)
     return state._replace(
         matrix=matrix,
         proposal=proposal,
