@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxassess.data.reshape import fold_survey, overlap
 from jaxassess.data.series import CELLS, Fleet, SumFleet, Survey
-from jaxassess.data.stock import Stock
+from jaxassess.data.stock import Stock, grouped
 from jaxassess.data.table import NOT_USED, Table, name_ages
 from jaxassess.data.tags import Tags
 from jaxassess.data.validate import BIOLOGY, BY_FLEET, doubts
@@ -76,8 +76,7 @@ def _only(stock: Stock, uses: Collection[str]) -> tuple[Stock, list[str]]:
     lost += ["the tags"] * (tags is not stock.tags)
     if not lost:
         return stock, []
-    groups = {"fleets": stock.fleets, "surveys": surveys, "sum_fleets": totals}
-    kept = {name: [s.replace(**errors) for s in group] for name, group in groups.items()}
+    kept = grouped([s.replace(**errors) for s in (*stock.fleets, *surveys, *totals)])
     return stock.replace(tags=tags, **kept), [f"{NOT_USED} by this model: {'; '.join(lost)}."]
 
 

@@ -2,15 +2,16 @@
 
 import dataclasses
 import html
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
+from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxassess.data.series import CELLS, KINDS, NEEDS, Fleet, SumFleet, Survey
-from jaxassess.data.table import Table, TableLike, as_table, century, year_range
+from jaxassess.data.table import Table, TableLike, as_table, century, name_ages, year_range
 from jaxassess.data.tags import Tags
 from jaxassess.data.validate import (
     BIOLOGY,
@@ -25,9 +26,13 @@ if TYPE_CHECKING:
     import pandas as pd
 
 TEXTS = ("name", "citation", "number_unit", "biomass_unit")
-GROUPS = ("fleets", "surveys", "sum_fleets")
+GROUPS = {"fleets": Fleet, "surveys": Survey, "sum_fleets": SumFleet}
 _FARTHEST = 100  # years between a survey and the catch, beyond which one is surely misdated
-_LISTS = {"fleets": Fleet, "surveys": Survey, "sum_fleets": SumFleet, "notes": str, "unused": str}
+
+
+def grouped(series: Sequence[object]) -> dict[str, tuple]:
+    """The fleets, surveys and sums among `series`, as the fields of a stock."""
+    return {g: tuple(s for s in series if isinstance(s, kind)) for g, kind in GROUPS.items()}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -72,10 +77,8 @@ class Stock:
     tags: Tags | None = None
 
     def __post_init__(self) -> None:
-        def put(name: str, value: object) -> None:
-            object.__setattr__(self, name, value)
-
-        for name, kind in _LISTS.items():
+        put = partial(object.__setattr__, self)
+        for name, kind in (GROUPS | {"notes": str, "unused": str}).items():
             items = getattr(self, name)
             if not isinstance(items, tuple | list) or not all(isinstance(i, kind) for i in items):
                 raise InputError(f"A stock's {name} must be a list of {kind.__name__} objects.")
@@ -141,11 +144,9 @@ class Stock:
                 new["correlations"] = {year + shift: m for year, m in given.correlations.items()}
             return given.replace(**new) if new else given
 
-        fields: dict[str, object] = {
-            group: tuple(map(series, getattr(self, group))) for group in GROUPS
-        }
-        fields |= {name: dated(table, BIOLOGY[name][0]) for name, table in biology.items()}
-        vars(self).update(fields, notes=(*self.notes, *dict.fromkeys(notes)))
+        groups = grouped([series(given) for given in self.series])
+        biology = {name: dated(table, BIOLOGY[name][0]) for name, table in biology.items()}
+        vars(self).update(groups, **biology, notes=(*self.notes, *dict.fromkeys(notes)))
         caught = [year for fleet in self.fleets for year in fleet.catch.years]
         for survey in self.surveys:
             own = survey.index.years
@@ -201,15 +202,28 @@ class Stock:
             require_choice("field of a stock", name, [f.name for f in dataclasses.fields(self)])
         return dataclasses.replace(self, **fields)
 
+    def _places(self) -> dict[str, tuple[str | None, str]]:
+        """Every table that a stock may hold: by name, the series that owns it and its field."""
+        found: dict[str, tuple[str | None, str]] = {}
+        for series in self.series:
+            found[series.name] = (series.name, series.TABLE)
+            alone = self.fleets == (series,)
+            for field in BY_FLEET if isinstance(series, Fleet) else ():
+                name = "catch_weight" if field == "weight" else field
+                found[name if alone else f"{series.name}.{name}"] = (series.name, field)
+            found |= {f"{series.name}.{field}": (series.name, field) for field in CELLS}
+        return found | {name: (None, name) for name in BIOLOGY}
+
     @property
     def tables(self) -> dict[str, Table]:
         """Every table by name: each fleet's and survey's own, "catch_weight", "maturity" and so on.
 
         A table that belongs to one of several series is named like "trawl.catch_weight".
         """
-        from jaxassess.data.edit import tables
-
-        return tables(self)
+        owners = {None: self} | {series.name: series for series in self.series}
+        places = self._places()
+        found = {name: getattr(owners[owner], field) for name, (owner, field) in places.items()}
+        return {name: table for name, table in found.items() if table is not None}
 
     def to_frame(self, name: str | None = None) -> "pd.DataFrame":
         """One of `tables`, with a row per year and a column per age; or "tags".
@@ -233,15 +247,36 @@ class Stock:
 
     def with_table(self, name: str, values: TableLike) -> "Stock":
         """A copy with one of `tables` replaced or added, from a Table, a frame or numbers."""
-        from jaxassess.data.edit import with_table
-
-        return with_table(self, name, values)
+        name = choose("table", name, self._places())
+        owner, field = self._places()[name]
+        like = self.tables.get(name) or self
+        table = None if values is None else as_table(values, name, like.years, like.ages)
+        if owner is None:
+            return self.replace(**{field: table})
+        (series,) = (series for series in self.series if series.name == owner)
+        if field != series.TABLE:
+            changed = series.replace(**{field: table})
+        elif table and table.years:
+            changed = series.with_observations(table)
+        else:
+            raise InputError(f"Give {name} a table by year. To drop it, use without({name!r}).")
+        return self.replace(**grouped([changed if s is series else s for s in self.series]))
 
     def without(self, *names: str) -> "Stock":
         """A copy without these surveys, fleets or other `tables`, or without "tags"."""
-        from jaxassess.data.edit import without
-
-        return without(self, names)
+        known = [*self.tables, *["tags"] * bool(self.tags)]
+        with Problems() as problems:
+            gone = [problems.attempt(choose, "table", name, known) for name in names]
+        series = [series.name for series in self.series]
+        fields = [self._places()[name] for name in gone if name and name not in (*series, "tags")]
+        kept = [s for s in self.series if s.name not in gone]
+        kept = [s.replace(**{f: None for owner, f in fields if owner == s.name}) for s in kept]
+        return self.replace(
+            **grouped(kept),
+            **{field: None for owner, field in fields if owner is None},
+            tags=None if "tags" in gone else self.tags,
+            notes=(*self.notes, *(f"{name} is left out." for name in gone)),
+        )
 
     def with_year(
         self, year: int, rows: Mapping[str, object] | None = None, **named: object
@@ -252,9 +287,37 @@ class Stock:
         `rows` is for names with blanks. Biology that is not given is carried on from the year
         before, and a survey keeps its timing.
         """
-        from jaxassess.data.edit import with_year
+        rows = {**(rows or {}), **named}
+        if not isinstance(year, Integral) or not rows:
+            raise InputError("Give a whole year and its data, as in with_year(2024, catch=[...]).")
+        with Problems() as problems:
+            longer = [problems.attempt(self._longer, int(year), *item) for item in rows.items()]
+        stock = self
+        for name, table in filter(None, longer):
+            stock = stock.with_table(name, table)
+        return stock
 
-        return with_year(self, year, {**(rows or {}), **named})
+    def _longer(self, year: int, name: str, row: object) -> tuple[str, Table]:
+        name = choose("table", name, self.tables)
+        old = self.tables[name]
+        if year in old.observed_years:
+            raise InputError(
+                f"{name} already has values in {year}. To change them, use with_table."
+            )
+        years = year_range(min(old.years[0], year), max(old.years[-1], year), name)
+        values = old.on(years, old.ages)
+        try:
+            if hasattr(row, "items"):
+                given = {int(age): value for age, value in row.items()}
+                row = [given.pop(age, np.nan) for age in old.ages] + list(given)
+            cells = np.asarray(row).ravel()
+            if cells.size != values.shape[1]:
+                raise ValueError(row)
+            values[year - years.start] = cells
+        except (TypeError, ValueError) as error:
+            wanted = f"a number for each of {name_ages(old.ages)}" if old.ages else "one number"
+            raise InputError(f"{name} needs {wanted} in {year}.") from error
+        return name, old.replace(years=years, values=values)
 
     def truncate(
         self,

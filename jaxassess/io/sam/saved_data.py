@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxassess.arguments import Settings
 from jaxassess.data.series import Fleet, Kind, SumFleet, Survey
-from jaxassess.data.stock import Stock
+from jaxassess.data.stock import Stock, grouped
 from jaxassess.data.table import NOT_USED, Table, age_range, year_range
 from jaxassess.data.tags import Tags
 from jaxassess.errors import InputError, Problems, listing
@@ -85,13 +85,10 @@ class _Reader:
         plain = self.path.stem.lower() in ("fit", "model", ".rdata")
         return Stock(
             name=self.path.resolve().parent.name if plain else self.path.stem,
-            fleets=tuple(s for s in series if isinstance(s, Fleet)),
-            surveys=tuple(s for s in series if isinstance(s, Survey)),
-            sum_fleets=tuple(s for s in series if isinstance(s, SumFleet)),
             tags=next((s for s in series if isinstance(s, Tags)), None),
             plus_group=bool(self.setting("maxAgePlusGroup", 0, 1)),
             notes=tuple(dict.fromkeys(self.notes)),
-            **biology,
+            **(biology | grouped(series)),
         )
 
     def _biology(self, name: str, fleet: int | None = None) -> Table | None:

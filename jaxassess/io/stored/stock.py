@@ -5,14 +5,13 @@ import numpy as np
 from jaxassess.arguments import Settings
 from jaxassess.arrays import Values
 from jaxassess.data.series import CELLS, Fleet, SumFleet, Survey
-from jaxassess.data.stock import TEXTS, Stock
+from jaxassess.data.stock import GROUPS, TEXTS, Stock
 from jaxassess.data.table import Table
 from jaxassess.data.tags import COLUMNS, Tags
 from jaxassess.data.validate import BIOLOGY, BY_FLEET
 
 _PLAIN = (*TEXTS, "plus_group", "notes", "unused")
 _TABLES = ("catch", "index", *BY_FLEET, *CELLS)
-_GROUPS = {"fleets": Fleet, "surveys": Survey, "sum_fleets": SumFleet}
 
 
 def pack_stock(stock: Stock, arrays: Values) -> Settings:
@@ -52,7 +51,7 @@ def pack_stock(stock: Stock, arrays: Values) -> Settings:
         return entry
 
     packed = {name: getattr(stock, name) for name in _PLAIN}
-    for group in _GROUPS:
+    for group in GROUPS:
         if (members := getattr(stock, group)) or group != "sum_fleets":
             packed[group] = [series(f"{group}/{i}", given) for i, given in enumerate(members)]
     packed |= {name: table(name, getattr(stock, name)) for name in BIOLOGY}
@@ -81,7 +80,7 @@ def unpack_stock(packed: Settings, arrays: dict[str, np.ndarray]) -> Stock:
 
     fields: Settings = {name: packed[name] for name in _PLAIN}
     fields |= {name: table(packed[name]) for name in BIOLOGY}
-    for group, kind in _GROUPS.items():
+    for group, kind in GROUPS.items():
         fields[group] = [kind(**series(entry)) for entry in packed.get(group, [])]
     if "tags" in packed:
         columns: Settings = {name: arrays[packed["tags"][name]] for name in COLUMNS}
