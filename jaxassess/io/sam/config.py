@@ -55,36 +55,27 @@ def interpret_file(path: str | Path, stock: Stock) -> Configuration:
     """As `read_sam_config`, with the notes."""
     path = Path(path)
     entries = read_entries(path)
-    if not (fixed := fixed_file(path)):
-        return _interpret(entries, stock, str(path), {}, (), "")
-    return _interpret(entries, stock, str(path), read_fixed(fixed), (), str(fixed))
+    file = fixed_file(path)
+    return interpret(entries, stock, str(path), file and read_fixed(file), fixed_source=file)
 
 
 def interpret(
-    entries: Mapping[str, ArrayLike | Entry],
+    given: Mapping[str, ArrayLike | Entry],
     stock: Stock,
     source: str,
     fixed: Mapping[Element, float] | None = None,
     tied: Iterable[Sequence[Element]] = (),
+    fixed_source: str | Path | None = None,
 ) -> Configuration:
-    """The model that SAM's `entries` describe: vectors and matrices, with NaN for NA.
+    """The model that SAM's entries describe, `given` as vectors and matrices, with NaN for NA.
 
     `fixed` and `tied` are TMB's map: values, and groups that share one, by SAM's name for the
-    parameter and its index from 0. `source` names the file in messages.
+    parameter and its index from 0. `source` names the file in messages, and `fixed_source`
+    that of the map, if it is another.
     """
-    read = {n: e if isinstance(e, Entry) else Entry.of(source, n, e) for n, e in entries.items()}
-    return _interpret(read, stock, source, fixed or {}, tied, source)
-
-
-def _interpret(
-    entries: dict[str, Entry],
-    stock: Stock,
-    source: str,
-    fixed: Mapping[Element, float],
-    tied: Iterable[Sequence[Element]],
-    fixed_source: str,
-) -> Configuration:
-    fixed = {_renamed(element): value for element, value in fixed.items()}
+    entries = {n: e if isinstance(e, Entry) else Entry.of(source, n, e) for n, e in given.items()}
+    fixed = {_renamed(element): value for element, value in (fixed or {}).items()}
+    fixed_source = str(fixed_source or source)
     with Problems() as problems:
         lacking = [entry for name, entry in entries.items() if name not in SUPPORTED]
         unread = [e.name for e in lacking if problems.attempt(_has_values_unread, e, entries)]
