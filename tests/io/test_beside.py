@@ -12,7 +12,7 @@ import jaxassess as ja
 from jaxassess.data.align import OPTIONAL, align
 from jaxassess.io.describe import describe_text
 from jaxassess.io.sam.extras import read_fixed
-from jaxassess.io.stored.stock import pack_stock, unpack_stock
+from jaxassess.io.stored.fit import pack_stock, unpack_stock
 
 NAN = np.nan
 

@@ -7,11 +7,16 @@ from typing import cast, overload
 
 import jax
 import numpy as np
-import tomli_w
 from jaxtyping import PyTree
 
-from jaxassess.arrays import Array
+from jaxassess.arguments import Settings
+from jaxassess.arrays import Array, Values
 from jaxassess.data.arrays import StockData
+from jaxassess.data.series import CELLS, Fleet, SumFleet, Survey
+from jaxassess.data.stock import GROUPS, TEXTS, Stock
+from jaxassess.data.table import Table
+from jaxassess.data.tags import COLUMNS, Tags
+from jaxassess.data.validate import BIOLOGY, BY_FLEET
 from jaxassess.engine.solution import Solution
 from jaxassess.engine.status import Status
 from jaxassess.errors import InputError, listing, require_choice
@@ -30,8 +35,6 @@ from jaxassess.io.stored.archive import (
     unpack_tree,
     write_archive,
 )
-from jaxassess.io.stored.options import from_plain, to_plain
-from jaxassess.io.stored.stock import pack_stock, unpack_stock
 from jaxassess.models.fit import Fit
 from jaxassess.models.model import Model
 
@@ -39,6 +42,8 @@ FORMAT = 2  # 1 holds only fits of stocks, without weights, tags, landings or su
 FILE_NAME = "fit.npz"  # within the folder of `jaxassess fit --out`
 _ARRAYS = [name for name in Solution._fields if name not in ("states", "status")]
 Arrays = dict[str, Array]
+_PLAIN = (*TEXTS, "plus_group", "notes", "unused")
+_TABLES = ("catch", "index", *BY_FLEET, *CELLS)
 
 
 def save_fit(fit: ModelFit, path: str | Path) -> None:
@@ -92,12 +97,9 @@ def load_fit(
 def _pack_stock_fit(fit: Fit, arrays: Arrays) -> Document:
     arrays |= _named_leaves(fit.data)
     unstored: list[str] = []
-    options = to_plain(fit.model, skipped=unstored)
-    family = config.family(fit.model)
-    header = {"format": config.FORMAT, "model": family or type(fit.model).__name__}
     return {
-        "configuration": tomli_w.dumps(header | options),
-        "built_in": family is not None,
+        "configuration": config.config_text(fit.model, skipped=unstored),
+        "built_in": config.family(fit.model) is not None,
         "unstored_options": unstored,
         **_grid(fit.data),
         "stock": pack_stock(fit.stock, arrays),
@@ -161,12 +163,12 @@ def _model(document: Document, given: BaseModel | type[Model] | None) -> Model:
             )
         return config.from_settings(settings, "its configuration")
     if isinstance(given, type) and issubclass(given, Model):
-        given = given(**from_plain(given, options))
+        given = given(**config.from_plain(given, options))
     if not isinstance(given, Model):
         raise InputError(f"model must be a Model or its class, not {given!r:.60}.")
     if (own := config.family(given) or type(given).__name__) != name:
         raise InputError(f"it was fitted with {name}, not {own}. Pass that model.")
-    present = to_plain(given, skipped=[])
+    present = config.to_plain(given, skipped=[])
     names = [field.name for field in dataclasses.fields(given) if field.name not in unstored]
     if changed := [key for key in names if present.get(key) != options.get(key)]:
         saved = listing(f"{key}={options.get(key)!r}" for key in changed)
@@ -255,3 +257,77 @@ def _shaped(array: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     if array.shape != shape:
         raise ValueError(f"expected the shape {shape}, not {array.shape}")
     return array
+
+
+def pack_stock(stock: Stock, arrays: Values) -> Settings:
+    """The stock's labels. Its values are added to `arrays`, under the names that these give.
+
+    What version 1 of the format could not hold is written only if the stock has it.
+    """
+
+    def put(name: str, values: np.ndarray) -> str:
+        arrays[f"stock/{name}"] = values
+        return f"stock/{name}"
+
+    def table(name: str, table: Table | None) -> Settings | None:
+        if table is None:
+            return None
+        return {
+            "years": [table.years[0], table.years[-1]],
+            "ages": [table.ages[0], table.ages[-1]] if table.ages else None,
+            "source": table.origin,
+            "values": put(name, table.values),
+        }
+
+    def series(place: str, given: Fleet | Survey | SumFleet) -> Settings:
+        entry: Settings = {"name": given.name}
+        for name in _TABLES:
+            if getattr(given, name, None) or (name == "weight" and isinstance(given, Fleet)):
+                entry[name] = table(f"{place}/{name}", getattr(given, name))
+        if isinstance(given, Survey):
+            plus = None if given.plus_group is None else bool(given.plus_group)
+            timing = put(f"{place}/timing", given.timing)
+            entry |= {"timing": timing, "kind": given.kind, "plus_group": plus}
+        if isinstance(given, SumFleet):
+            entry["fleets"] = list(given.fleets)
+        if matrices := given.correlations:
+            values = put(f"{place}/correlations", np.array(list(matrices.values())))
+            entry["correlations"] = {"years": list(matrices), "values": values}
+        return entry
+
+    packed = {name: getattr(stock, name) for name in _PLAIN}
+    for group in GROUPS:
+        if (members := getattr(stock, group)) or group != "sum_fleets":
+            packed[group] = [series(f"{group}/{i}", given) for i, given in enumerate(members)]
+    packed |= {name: table(name, getattr(stock, name)) for name in BIOLOGY}
+    if stock.tags:
+        packed["tags"] = {name: put(f"tags/{name}", getattr(stock.tags, name)) for name in COLUMNS}
+    return packed
+
+
+def unpack_stock(packed: Settings, arrays: dict[str, np.ndarray]) -> Stock:
+    """The stock that `pack_stock` stored, checked like any other."""
+
+    def table(entry: Settings | None) -> Table | None:
+        if entry is None:
+            return None
+        years = range(entry["years"][0], entry["years"][1] + 1)
+        ages = range(entry["ages"][0], entry["ages"][1] + 1) if entry["ages"] else range(0)
+        return Table(years, ages, arrays[entry["values"]], source=str(entry["source"]))
+
+    def series(entry: Settings) -> Settings:
+        fields = entry | {name: table(entry[name]) for name in _TABLES if name in entry}
+        if "timing" in entry:
+            fields["timing"] = arrays[entry["timing"]]
+        if matrices := entry.get("correlations"):
+            fields["correlations"] = dict(zip(matrices["years"], arrays[matrices["values"]]))
+        return fields
+
+    fields: Settings = {name: packed[name] for name in _PLAIN}
+    fields |= {name: table(packed[name]) for name in BIOLOGY}
+    for group, kind in GROUPS.items():
+        fields[group] = [kind(**series(entry)) for entry in packed.get(group, [])]
+    if "tags" in packed:
+        columns: Settings = {name: arrays[packed["tags"][name]] for name in COLUMNS}
+        fields["tags"] = Tags(**columns)
+    return Stock(**fields)
