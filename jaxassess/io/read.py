@@ -11,7 +11,6 @@ from jaxassess.data.stock import Stock
 from jaxassess.data.table import NOT_USED, Table
 from jaxassess.errors import InputError, Problems, listing
 from jaxassess.io.asap.read import is_asap, read_asap
-from jaxassess.io.lowestoft import fleets
 from jaxassess.io.lowestoft.folder import (
     File,
     assign,
@@ -19,9 +18,12 @@ from jaxassess.io.lowestoft.folder import (
     choice,
     choose_index,
     inspect_folder,
+    is_sum,
+    landings,
+    numbered_catches,
+    own_file,
 )
-from jaxassess.io.lowestoft.lines import content_lines, kind_of
-from jaxassess.io.lowestoft.table import read_lowestoft_table
+from jaxassess.io.lowestoft.table import content_lines, kind_of, read_lowestoft_table
 from jaxassess.io.lowestoft.tuning import read_tuning
 from jaxassess.io.sam.extras import MATRIX_COLUMNS, TAG_COLUMNS, WEIGHT_COLUMNS
 from jaxassess.io.sam.records import has_columns
@@ -237,9 +239,9 @@ def _lowestoft(
 ) -> Settings:
     decimal, entries = own.get("decimal"), own.get("fleets") or {}
     own_catch = "catch" in own or any("catch" in entry for entry in entries.values())
-    numbered = {} if own_catch or index else fleets.numbered_catches(files)
+    numbered = {} if own_catch or index else numbered_catches(files)
     given = set(own) | ({"catch", "catch_weight"} if entries or numbered else set())
-    paths = assign([file for file in files if not fleets.is_sum(file)], index, given, notes)
+    paths = assign([file for file in files if not is_sum(file)], index, given, notes)
     spec: Settings = {}
     with Problems() as problems:
 
@@ -256,10 +258,10 @@ def _lowestoft(
         spec = {role: read(p, role == "catch") for role, p in paths.items() if role != "tuning"}
         for number, file in numbered.items():
             entry: Settings = {"catch": read(file.path, True)}
-            weight = problems.attempt(fleets.own_file, files, "catch_weight", number)
+            weight = problems.attempt(own_file, files, "catch_weight", number)
             entry |= {"weight": read(weight)} if weight and "catch_weight" not in own else {}
             spec.setdefault("fleets", {})[f"fleet {number}"] = entry
-        sums = list(filter(fleets.is_sum, candidates(files, "catch"))) if numbered else []
+        sums = list(filter(is_sum, candidates(files, "catch"))) if numbered else []
         for number, file in enumerate(sums, start=1):
             name = f"sum {number}" if len(sums) > 1 else "sum"
             spec.setdefault("sum_fleets", {})[name] = {"catch": read(file.path, True)}
@@ -271,7 +273,7 @@ def _lowestoft(
     catches = dict(zip(numbered, spec["fleets"].values())) if numbered else {None: spec}
     for fleet, entry in catches.items():
         if "catch" in entry and "landed_fraction" not in own:
-            entry |= fleets.landings(files, fleet, entry["catch"], decimal, notes)
+            entry |= landings(files, fleet, entry["catch"], decimal, notes)
     named = {*_named(own), *_named(spec), index.name.lower() if index else ""}
     named |= {*BESIDE.values(), "fixed.csv"}
     spare = [
@@ -281,7 +283,7 @@ def _lowestoft(
         and file.path.name.lower() not in named
     ]
     unused += [f"The files {listing((file.path.name for file in spare), 40)}."] * bool(spare)
-    if lost := [f.path.name for f in spare if fleets.is_sum(f) and not own_catch]:
+    if lost := [f.path.name for f in spare if is_sum(f) and not own_catch]:
         notes.append(f"{NOT_USED}: {listing(lost)}, since there is no catch file for each fleet.")
     landed = any("landed_fraction" in entry for entry in [own, *catches.values()])
     if not landed and (lost := [f.path.name for f in spare if f.role == "discards" and f.kind]):

@@ -9,7 +9,7 @@ from jaxassess.arguments import Settings
 from jaxassess.data.table import Table, age_range
 from jaxassess.errors import InputError, Problems, spans
 from jaxassess.io.lowestoft.attributes import BLOCK_LINE, read_attributes
-from jaxassess.io.lowestoft.lines import (
+from jaxassess.io.lowestoft.table import (
     Line,
     content_lines,
     is_row,

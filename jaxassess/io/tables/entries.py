@@ -13,8 +13,7 @@ import numpy as np
 from jaxassess.arguments import Settings
 from jaxassess.data.table import NOT_USED, Table
 from jaxassess.errors import InputError, Problems, listing, require_choice, spans, unknown
-from jaxassess.io.lowestoft.lines import content_lines, kind_of
-from jaxassess.io.lowestoft.table import read_lowestoft_table
+from jaxassess.io.lowestoft.table import content_lines, kind_of, read_lowestoft_table
 from jaxassess.io.lowestoft.tuning import read_tuning
 from jaxassess.io.roles import role_by_name
 from jaxassess.io.settings import known_keys
