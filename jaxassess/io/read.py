@@ -25,8 +25,7 @@ from jaxassess.io.lowestoft.folder import (
 )
 from jaxassess.io.lowestoft.table import content_lines, kind_of, read_lowestoft_table
 from jaxassess.io.lowestoft.tuning import read_tuning
-from jaxassess.io.sam.extras import MATRIX_COLUMNS, TAG_COLUMNS, WEIGHT_COLUMNS
-from jaxassess.io.sam.records import has_columns
+from jaxassess.io.sam.records import BESIDE, FILES, has_columns
 from jaxassess.io.sam.rfile import is_r_file
 from jaxassess.io.settings import read_toml
 from jaxassess.io.tables.book import read_book
@@ -36,11 +35,6 @@ from jaxassess.io.tables.workbook import is_workbook
 from jaxassess.io.text import fixed_file, locate
 
 SOURCES = "a folder, a stock.toml, a Lowestoft index, an ASAP3 file, a workbook or a saved SAM fit"
-# The key of stock.toml that each of these files fills, if it lies beside the tables.
-BESIDE = {"observation_weights": "weights.csv", "correlations": "correlations.csv"}
-BESIDE |= {"tags": "tags.csv"}
-_HEADERS = {"observation_weights": (WEIGHT_COLUMNS, 4), "correlations": (MATRIX_COLUMNS, 5)}
-_HEADERS |= {"tags": (TAG_COLUMNS, 6)}
 
 
 def read_stock(source: str | Path) -> Stock:
@@ -130,14 +124,14 @@ def _beside(
 ) -> Settings:
     """The keys that a folder's weights.csv and its like fill, and notes on its other files."""
     named, found = set(_named(spec)), {}
-    for key, name in BESIDE.items():
-        if name in named or not (paths := loose_files(folder, name)):
+    for key, form in BESIDE.items():
+        if form.file in named or not (paths := loose_files(folder, form.file)):
             continue
         path, *others = paths
         notes += [f"{NOT_USED}: {other}, as {path} comes first. Keep one." for other in others]
         if key in own:
             unused.append(f"{path.name}, as stock.toml sets {key}.")
-        elif key == "observation_weights" and not has_columns(path, *_HEADERS[key]):
+        elif key == "observation_weights" and not has_columns(path, form):
             notes.append(
                 f"{NOT_USED}: {path.name}. Observation weights need the columns fleet, year, age "
                 "and weight; weights of fish are named in a stock.toml, as catch_weight or "
@@ -146,7 +140,7 @@ def _beside(
         else:
             found[key] = path.absolute()
     if own and "source" not in own:
-        named |= {*BESIDE.values(), "fixed.csv"}
+        named |= FILES
         tables = [p.name for p in folder.iterdir() if p.suffix.lower() in (".csv", ".dat")]
         if spare := sorted(name for name in tables if name.lower() not in named):
             unused.append(f"The files {listing(spare, 40)}, which stock.toml does not name.")
@@ -161,21 +155,22 @@ def _beside(
         for path in loose_files(folder, "fixed.csv")
         if path.resolve() not in taken
     ]
+    named |= {form.file for form in BESIDE.values()}
     for path in sorted(folder.glob("*.[cC][sS][vV]")):
-        like = path.name.lower() not in {*named, *BESIDE.values()} and _looks_like(path)
+        like = path.name.lower() not in named and _looks_like(path)
         if like and like not in {*found, *spec}:
             notes.append(
                 f"{NOT_USED}: {path.name}, which looks like {like.replace('_', ' ')}. To use it, "
-                f'name it {BESIDE[like]}, or write {like} = "{path.name}" in a stock.toml.'
+                f'name it {BESIDE[like].file}, or write {like} = "{path.name}" in a stock.toml.'
             )
     return found
 
 
 def _looks_like(path: Path) -> str | None:
     """The key of `BESIDE` that a file of another name could fill, going by its header."""
-    for key, (columns, count) in _HEADERS.items():
+    for key, form in BESIDE.items():
         with suppress(InputError, OSError):
-            if has_columns(path, columns, count):
+            if has_columns(path, form):
                 return key
     return None
 
@@ -274,8 +269,7 @@ def _lowestoft(
     for fleet, entry in catches.items():
         if "catch" in entry and "landed_fraction" not in own:
             entry |= landings(files, fleet, entry["catch"], decimal, notes)
-    named = {*_named(own), *_named(spec), index.name.lower() if index else ""}
-    named |= {*BESIDE.values(), "fixed.csv"}
+    named = {*_named(own), *_named(spec), index.name.lower() if index else "", *FILES}
     spare = [
         file
         for file in files

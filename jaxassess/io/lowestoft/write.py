@@ -11,13 +11,12 @@ from jaxassess.data.align import on_grid
 from jaxassess.data.series import Survey
 from jaxassess.data.stock import TEXTS, Stock
 from jaxassess.data.table import Table
-from jaxassess.data.tags import COLUMNS
 from jaxassess.data.validate import BY_FLEET
 from jaxassess.errors import InputError, listing
 from jaxassess.files import replacing, write_atomically
 from jaxassess.io.lowestoft.folder import SLOTS
 from jaxassess.io.numerals import is_number
-from jaxassess.io.sam.records import matrix_records, tag_records, weight_records
+from jaxassess.io.sam.records import BESIDE, matrix_records, tag_records, weight_records
 
 FILES = dict(zip(SLOTS[1:], ("cn", "cw", "sw", "nm", "mo", "pf", "pm")))
 FILES |= {"landed_fraction": "lf", "landings_weight": "lw", "discards_weight": "dw"}
@@ -62,7 +61,8 @@ def write_lowestoft(stock: Stock, folder: str | Path, *, overwrite: bool = False
         slots += ["****", "****", "survey.dat"]
         spec["surveys"] = {s.name: _survey_entry(s, i, files) for i, s in enumerate(stock.surveys)}
     files["index.txt"] = "\n".join([name, "1", "****", *slots, ""])
-    for key, (file, text) in _records(stock).items():
+    for key, text in _records(stock).items():
+        file = BESIDE[key].file
         if text:
             spec[key], files[file] = file, text
         elif (Path(folder) / file).exists():
@@ -85,17 +85,16 @@ def put_files(
             write_atomically(draft / file, text)
 
 
-def _records(stock: Stock) -> dict[str, tuple[str, str]]:
-    """The file and the text for each key of stock.toml that takes records."""
+def _records(stock: Stock) -> dict[str, str]:
+    """The text for each key of stock.toml that takes records."""
     numbered = list(enumerate(stock.series, start=1))
     weights = [(n, "weight", s.observation_weights) for n, s in numbered if s.observation_weights]
     weights += [(n, "variance", s.variances) for n, s in numbered if s.variances]
     matrices = [(n, s.observations.ages, s.correlations or {}) for n, s in numbered]
-    tags = tag_records(getattr(stock.tags, name) for name in COLUMNS) if stock.tags else ""
     return {
-        "observation_weights": ("weights.csv", weight_records(weights)),
-        "correlations": ("correlations.csv", matrix_records(matrices)),
-        "tags": ("tags.csv", tags),
+        "observation_weights": weight_records(weights),
+        "correlations": matrix_records(matrices),
+        "tags": tag_records(stock.tags) if stock.tags else "",
     }
 
 

@@ -13,35 +13,17 @@ from jaxassess.data.table import NOT_USED, Table
 from jaxassess.data.tags import Tags
 from jaxassess.errors import InputError, Problems, listing, spans, unknown
 from jaxassess.io.numerals import SMALL_CODES, mark_missing, to_number
-from jaxassess.io.sam.records import Records, read_records, whole_numbers
+from jaxassess.io.sam.records import BESIDE, FIXED, MATRICES, WEIGHTS, Records, read_records
 from jaxassess.io.text import quote
 
 if TYPE_CHECKING:
     from jaxassess.io.tables.entries import Loader
 
 Series = Fleet | Survey | SumFleet
+Found = dict[str, Series]  # by name, each with the errors that have been read so far
 
-# The keys of stock.toml that are read here: the stock's own, and those of a fleet or survey.
-STOCK_KEYS = ("observation_weights", "correlations", "tags")
+# The keys of a fleet or survey that are read here. The stock's own are those of `BESIDE`.
 SERIES_KEYS = (*CELLS, "correlations", "covariances")
-
-_CELL = {"fleet": "fleet survey series", "year": "year", "age": "age"}
-WEIGHT_COLUMNS = _CELL | {"weight": "weight weights observation_weight", "variance": "variance"}
-MATRIX_COLUMNS = _CELL | {
-    "other_age": "other_age age2",
-    "correlation": "correlation cor",
-    "covariance": "covariance cov",
-}
-TAG_COLUMNS = {
-    "release_year": "ReleaseY release_year",
-    "recapture_year": "RecaptureY recapture_year",
-    "year_class": "Yearclass",
-    "scanned": "Nscan scanned",
-    "released": "R released",
-    "recaptured": "r recaptured",
-    "type": "Type",
-}
-_FIXED_COLUMNS = {"parameter": "parameter name", "index": "index", "value": "value"}
 
 
 def with_extras(stock: Stock, spec: Settings, loader: "Loader", surveys: Sequence[str]) -> Stock:
@@ -55,15 +37,15 @@ def with_extras(stock: Stock, spec: Settings, loader: "Loader", surveys: Sequenc
         totals = [problems.attempt(_sum_fleet, n, e, stock, loader) for n, e in entries.items()]
         problems.check()
         order = [*(fleet.name for fleet in stock.fleets), *surveys, *entries]
-        found: dict[str, Series] = {}
+        found: Found = {}
         for series in (*stock.series, *filter(None, totals)):
             own: Settings = {}
             for group in ("fleets", "surveys", "sum_fleets"):
                 own |= (spec.get(group) or {}).get(series.name, {})
             found[series.name] = problems.attempt(_with_own, series, own, loader, notes) or series
         for key, add in (("observation_weights", _add_weights), ("correlations", _add_matrices)):
-            if _given(spec, key):
-                problems.attempt(add, spec[key], found, order, loader, notes)
+            if _given(spec, key) and (records := problems.attempt(_read, spec[key], key, loader)):
+                problems.attempt(add, records, found, order, notes)
         tags = problems.attempt(read_tags, spec["tags"], loader) if _given(spec, "tags") else None
     for table in stock.tables.values():
         if table.attributes and all(table is not series.observations for series in stock.series):
@@ -79,6 +61,10 @@ def with_extras(stock: Stock, spec: Settings, loader: "Loader", surveys: Sequenc
 
 def _given(spec: Settings, key: str) -> bool:
     return spec.get(key) is not None and spec[key] is not False
+
+
+def _read(entry: object, key: str, loader: "Loader") -> Records:
+    return read_records(entry, BESIDE[key], loader.folder, loader.decimal)
 
 
 def _blocks(names: Sequence[str] | Mapping[str, object]) -> str:
@@ -180,11 +166,7 @@ def usable_weights(weights: np.ndarray, table: Table) -> Table:
 
 
 def _rows_by_series(
-    records: Records,
-    found: Mapping[str, Series],
-    order: Sequence[str],
-    used: np.ndarray,
-    problems: Problems,
+    records: Records, found: Found, order: list[str], used: np.ndarray, problems: Problems
 ) -> dict[str, np.ndarray]:
     """Which of the `used` rows belong to each series, named or numbered in the column 'fleet'."""
     known: dict[object, str] = dict(enumerate(order, start=1))
@@ -234,7 +216,7 @@ def _fill(
     records.refuse(clash, "this cell has another value too, here or in a block. Keep one.")
 
 
-def _values(records: Records, choices: tuple[str, str], notes: list[str]) -> dict[str, np.ndarray]:
+def _values(records: Records, choices: Sequence[str], notes: list[str]) -> dict[str, np.ndarray]:
     if not (values := {c: records.numbers(c) for c in choices if c in records.cells}):
         raise InputError(f"{records.source} needs a column headed {' or '.join(choices)}.")
     if all(np.isnan(column).all() for column in values.values()):
@@ -242,17 +224,9 @@ def _values(records: Records, choices: tuple[str, str], notes: list[str]) -> dic
     return values
 
 
-def _add_weights(
-    entry: object,
-    found: dict[str, Series],
-    order: Sequence[str],
-    loader: "Loader",
-    notes: list[str],
-) -> None:
-    choices, what = ("weight", "variance"), "observation weights"
-    records = read_records(entry, what, WEIGHT_COLUMNS, choices, loader.folder, loader.decimal)
+def _add_weights(records: Records, found: Found, order: list[str], notes: list[str]) -> None:
     with Problems() as problems:
-        for column, values in _values(records, choices, notes).items():
+        for column, values in _values(records, WEIGHTS.optional, notes).items():
             field = "observation_weights" if column == "weight" else "variances"
             owners = _rows_by_series(records, found, order, ~np.isnan(values), problems)
             for name, rows in owners.items():
@@ -277,16 +251,8 @@ def _cells(records: Records, rows: np.ndarray, series: Series, column: str, fiel
     return usable_weights(cells, own).replace(source=records.source)
 
 
-def _add_matrices(
-    entry: object,
-    found: dict[str, Series],
-    order: Sequence[str],
-    loader: "Loader",
-    notes: list[str],
-) -> None:
-    choices, what = ("correlation", "covariance"), "known correlations"
-    records = read_records(entry, what, MATRIX_COLUMNS, choices, loader.folder, loader.decimal)
-    for column, values in _values(records, choices, notes).items():
+def _add_matrices(records: Records, found: Found, order: list[str], notes: list[str]) -> None:
+    for column, values in _values(records, MATRICES.optional, notes).items():
         with Problems() as problems:
             owners = _rows_by_series(records, found, order, ~np.isnan(values), problems)
             labels = ("year", "age", "other_age")
@@ -312,7 +278,7 @@ def read_tags(entry: object, loader: "Loader") -> Tags:
     """Recaptures from a file or frame, with SAM's headings or the names of `Tags`."""
     if isinstance(entry, Tags):
         return entry
-    records = read_records(entry, "tags", TAG_COLUMNS, ["type"], loader.folder, loader.decimal)
+    records = _read(entry, "tags", loader)
     with Problems() as problems:
         columns: Settings = {c: problems.attempt(records.numbers, c) for c in records.cells}
     return Tags(**columns, source=records.source, lines=tuple(records.lines))
@@ -320,11 +286,13 @@ def read_tags(entry: object, loader: "Loader") -> Tags:
 
 def read_fixed(path: Path) -> dict[tuple[str, int], float]:
     """The values in a fixed.csv, by SAM's name for the parameter and its index from 0."""
-    records = read_records(path, "fixed parameters", _FIXED_COLUMNS)
+    records = read_records(path, FIXED, Path(), None)
     values = records.numbers("value")
     records.refuse(~np.isfinite(values), "the value must be a number. Correct it.")
-    names = map(str, records.cells["parameter"])
-    keys = list(zip(names, whole_numbers(records, "index", 0).tolist()))
+    index = records.numbers("index")
+    whole = (index == np.round(index)) & (index >= 0) & (index < 1e9)
+    records.refuse(~whole, "the index must be a whole number. Correct it.")
+    keys = list(zip(map(str, records.cells["parameter"]), index.astype(int).tolist()))
     fixed = dict(zip(keys, values.tolist()))
     twice = np.array([fixed[key] != value for key, value in zip(keys, values)], dtype=bool)
     records.refuse(twice, "this parameter has another value further down. Keep one.")

@@ -11,12 +11,49 @@ from pathlib import Path
 import numpy as np
 
 from jaxassess.data.table import Table
+from jaxassess.data.tags import COLUMNS, Tags
 from jaxassess.errors import InputError, Problems, listing
 from jaxassess.io.numerals import decimal_mark, to_number
+from jaxassess.io.tables.labels import Cell
 from jaxassess.io.tables.sheet import Sheet, frame_sheet, text_sheets
 from jaxassess.io.text import locate, quote, read_lines
 
-Cell = str | float
+
+@dataclass(frozen=True)
+class Form:
+    """A kind of records: its usual `file`, and the headings that each of its `columns` may have.
+
+    Headings match in any letter case, but one with a capital letter, or of one letter, only as it
+    is written: SAM's tags have both `R` and `r`.
+    """
+
+    file: str
+    what: str
+    columns: Mapping[str, str]
+    optional: tuple[str, ...] = ()
+
+
+_CELL = {"fleet": "fleet survey series", "year": "year", "age": "age"}
+_WEIGHTS = {"weight": "weight weights observation_weight", "variance": "variance"}
+_PAIR = _CELL | {"other_age": "other_age age2"}
+_MATRICES = {"correlation": "correlation cor", "covariance": "covariance cov"}
+_TAGS = {
+    "release_year": "ReleaseY release_year",
+    "recapture_year": "RecaptureY recapture_year",
+    "year_class": "Yearclass",
+    "scanned": "Nscan scanned",
+    "released": "R released",
+    "recaptured": "r recaptured",
+    "type": "Type",
+}
+_FIXED = {"parameter": "parameter name", "index": "index", "value": "value"}
+WEIGHTS = Form("weights.csv", "observation weights", _CELL | _WEIGHTS, tuple(_WEIGHTS))
+MATRICES = Form("correlations.csv", "known correlations", _PAIR | _MATRICES, tuple(_MATRICES))
+TAGS = Form("tags.csv", "tags", _TAGS, ("type",))
+FIXED = Form("fixed.csv", "fixed parameters", _FIXED)
+# The key of stock.toml that each file fills, if it lies beside the tables.
+BESIDE = {"observation_weights": WEIGHTS, "correlations": MATRICES, "tags": TAGS}
+FILES = {form.file for form in (*BESIDE.values(), FIXED)}
 
 
 @dataclass(frozen=True)
@@ -46,34 +83,23 @@ class Records:
             raise InputError(f"{self.source}, line {listing(lines)}: {problem}")
 
 
-def read_records(
-    entry: object,
-    what: str,
-    columns: Mapping[str, str],
-    optional: Iterable[str] = (),
-    folder: Path = Path(),
-    decimal: str | None = None,
-) -> Records:
-    """The records of a file or frame. `columns` gives the headings that each column may have.
-
-    Headings match in any letter case, but one with a capital letter, or of one letter, only as it
-    is written: SAM's tags have both `R` and `r`.
-    """
-    needed = [name for name in columns if name not in optional]
-    for sheet in _sheets(entry, what, folder):
+def read_records(entry: object, form: Form, folder: Path, decimal: str | None) -> Records:
+    """The records of a file or frame."""
+    needed = [name for name in form.columns if name not in form.optional]
+    for sheet in _sheets(entry, form.what, folder):
         for at, (_, header) in enumerate(sheet.rows[:20]):
-            found = [(_column(cell, columns), i) for i, cell in enumerate(header)]
+            found = [(_column(cell, form), i) for i, cell in enumerate(header)]
             if set(needed) <= {name for name, _ in found}:
                 return _records(sheet, at, [pair for pair in found if pair[0]], decimal)
     place = f"{locate(folder, str(entry))}: " if isinstance(entry, str | PathLike) else ""
-    headings = listing(columns[name].split()[0] for name in needed)
-    raise InputError(f"{place}The {what} need a header with the columns {headings}.")
+    headings = listing(form.columns[name].split()[0] for name in needed)
+    raise InputError(f"{place}The {form.what} need a header with the columns {headings}.")
 
 
-def has_columns(path: Path, columns: Mapping[str, str], count: int) -> bool:
-    """Whether a file has a header with `count` of these columns."""
+def has_columns(path: Path, form: Form) -> bool:
+    """Whether a file has a header with all the columns of `form`, or all but one."""
     return any(
-        len({_column(cell, columns) for cell in row} - {""}) >= count
+        len({_column(cell, form) for cell in row} - {""}) >= len(form.columns) - 1
         for sheet in _sheets(path, "", Path())
         for _, row in sheet.rows[:20]
     )
@@ -90,12 +116,12 @@ def _sheets(entry: object, what: str, folder: Path) -> Iterable[Sheet]:
     return text_sheets(str(path), read_lines(path))
 
 
-def _column(heading: Cell, columns: Mapping[str, str]) -> str:
+def _column(heading: Cell, form: Form) -> str:
     def plain(text: str) -> str:
         text = re.sub(r"[\W_]+", "", re.sub(r"[(\[].*", "", text[:100]))
         return text.lower() if len(text) > 1 else text
 
-    given = plain(str(heading))
+    given, columns = plain(str(heading)), form.columns
     return next((name for name, own in columns.items() if given in map(plain, own.split())), "")
 
 
@@ -130,14 +156,6 @@ def _has_comma(cells: dict[str, list[Cell]]) -> bool:
     return any(re.search(r"\d,\d", str(cell)) for column in cells.values() for cell in column)
 
 
-def whole_numbers(records: Records, column: str, least: float = -math.inf) -> np.ndarray:
-    """A column of whole numbers, none of them missing."""
-    values = records.numbers(column)
-    whole = (values == np.round(values)) & (values >= least) & (np.abs(values) < 1e9)
-    records.refuse(~whole, f"the {column} must be a whole number. Correct it.")
-    return values.astype(int)
-
-
 def weight_records(tables: Iterable[tuple[int, str, Table]]) -> str:
     """A weights.csv, from each fleet's number, "weight" or "variance", and table; '' if empty."""
     cells = [
@@ -163,10 +181,10 @@ def matrix_records(fleets: Iterable[tuple[int, range, Mapping[int, np.ndarray]]]
     return _text(["fleet", "year", "age", "other_age", "correlation"], rows)
 
 
-def tag_records(columns: Iterable[np.ndarray]) -> str:
-    """A tags.csv with SAM's headings, from columns in the order of `Tags`."""
-    header = ["ReleaseY", "RecaptureY", "Yearclass", "R", "Nscan", "r", "Type"]
-    return _text(header, list(zip(*(column.tolist() for column in columns))))
+def tag_records(tags: Tags) -> str:
+    """A tags.csv with SAM's headings."""
+    header = [TAGS.columns[name].split()[0] for name in COLUMNS]
+    return _text(header, list(zip(*(getattr(tags, name).tolist() for name in COLUMNS))))
 
 
 def _text(header: list[str], rows: Sequence[Sequence[object]]) -> str:

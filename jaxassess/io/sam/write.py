@@ -12,7 +12,6 @@ from jaxassess.data.align import tags_on_grid
 from jaxassess.data.series import Survey
 from jaxassess.data.stock import Stock
 from jaxassess.data.table import Table
-from jaxassess.data.tags import COLUMNS
 from jaxassess.data.validate import BIOLOGY, BY_FLEET
 from jaxassess.errors import InputError, listing
 from jaxassess.io.lowestoft.write import FILES, put_files, table_text, tuning_text
@@ -59,7 +58,7 @@ def write_sam(
         stock = stock.replace(plus_group=data.plus_group).truncate(ages=ages)
     files = sam_config_files(model, stock) | _data_files(data, " ".join(stock.name.split()))
     if stock.tags and (tags := tags_on_grid(stock.tags, data.years, data.ages, [])):
-        files["tags.csv"] = tag_records(getattr(tags, name) for name in COLUMNS)
+        files["tags.csv"] = tag_records(tags)
     files["fit.R"] = (resources(__package__) / "fit.R").read_text(encoding="utf-8")
     put_files(folder, files, overwrite, [name for name in present if _OURS.fullmatch(name)])
     if varying := [s.name for s in data.surveys if np.ptp(s.timing[_span(s)]) > 0]:  # type: ignore[index]

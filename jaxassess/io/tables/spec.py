@@ -15,7 +15,8 @@ from jaxassess.data.validate import BIOLOGY, BY_FLEET, require_values
 from jaxassess.errors import InputError, Problems, choose, listing, require_choice, spans
 from jaxassess.io.lowestoft.tuning import read_tuning, season_midpoint
 from jaxassess.io.numerals import SMALL_CODES, mark_missing
-from jaxassess.io.sam.extras import SERIES_KEYS, STOCK_KEYS, with_extras
+from jaxassess.io.sam.extras import SERIES_KEYS, with_extras
+from jaxassess.io.sam.records import BESIDE
 from jaxassess.io.settings import known_keys, plain_key, require_format
 from jaxassess.io.tables.entries import Loader, as_list
 from jaxassess.io.text import MAX_SERIES, locate, quote
@@ -28,7 +29,7 @@ GROUPS = {
     "surveys": ("index", "timing", "kind", "plus_group", *SERIES_KEYS),
     "sum_fleets": ("catch", "fleets", *SERIES_KEYS),
 }
-KEYS = ("format", *TEXTS, "source", "catch", *_SHARED.values(), *BIOLOGY, *GROUPS, *STOCK_KEYS)
+KEYS = ("format", *TEXTS, "source", "catch", *_SHARED.values(), *BIOLOGY, *GROUPS, *BESIDE)
 KEYS += ("tuning", "omit_surveys", "plus_group", "years", "ages", "decimal", "scale_catch")
 _TYPES: dict[str, tuple[type | UnionType, str]] = {
     **dict.fromkeys((*TEXTS, "source", "decimal"), (str, "text in quotes")),
@@ -164,7 +165,7 @@ def build(spec: Settings, loader: Loader, unused: list[str]) -> Stock:
         **biology,
     )
     with loader.problems:
-        spec |= {key: loader.records(spec[key], key) for key in STOCK_KEYS if key in spec}
+        spec |= {key: loader.records(spec[key], key) for key in BESIDE if key in spec}
         stock = with_extras(stock, spec, loader, surveys=list(listed))
     if leftovers := loader.leftovers(omitted=listed.keys() - kept):
         stock = stock.replace(notes=(*stock.notes, *leftovers))
