@@ -94,15 +94,20 @@ def kind_of(lines: list[Line]) -> str | None:
     return "index" if counts[0] == 1 and len(names) >= 2 else None
 
 
-def require_integers(lines: list[Line], at: int, count: int, what: str, where: str) -> list[int]:
-    """The whole numbers that begin line `at` of a header."""
+def require_integers(
+    lines: list[Line], at: int, count: int, what: str, where: str, only: bool = False
+) -> list[int]:
+    """The whole numbers that begin line `at` of a header. With `only`, it may have no others."""
     if at >= len(lines):
         raise InputError(f"{where} ends before {what}. Is the file cut short?")
-    found = lines[at].integers(count)
-    if found is None:
+    line = lines[at]
+    place, text = f"{where}, line {line.number}", quote(line.text)
+    if (found := line.integers(count)) is None:
+        raise InputError(f"{place}: expected {what}, but found {text}. Correct the header.")
+    if only and len(line.numbers(2)) > count:
         raise InputError(
-            f"{where}, line {lines[at].number}: expected {what}, but found "
-            f"{quote(lines[at].text)}. Correct the header."
+            f"{place}: expected only {what}, but found {text}. Correct the header; a remark goes "
+            "behind a #."
         )
     return found
 
@@ -288,11 +293,11 @@ def read_lowestoft_table(path: Path, *, catch: bool = False, decimal: str | None
     lines = _spread_header(uncommented(every))
     notes: list[str] = []
     require_integers(lines, 0, 1, "the two codes under the title", where)
-    first, last = _header(lines, 1, 2, "the first and last year", where)
+    first, last = require_integers(lines, 1, 2, "the first and last year", where, only=True)
     years = read_years(first, last, f"{where}, line {lines[1].number}", notes)
-    first, last = _header(lines, 2, 2, "the first and last age", where)
+    first, last = require_integers(lines, 2, 2, "the first and last age", where, only=True)
     ages = age_range(first, last, f"{where}, line {lines[2].number}")
-    (layout,) = _header(lines, 3, 1, "the layout code", where)
+    (layout,) = require_integers(lines, 3, 1, "the layout code", where, only=True)
     if layout not in LAYOUTS or (catch and layout != 1):
         raise InputError(
             f"{where}, line {lines[3].number}: the layout code is {layout}. "
@@ -346,14 +351,3 @@ def _spread_header(lines: list[Line]) -> list[Line]:
     cells = lines[1].numbers(2)
     halves = [Line(lines[1].number, " ".join(half)) for half in (cells[:2], cells[2:])]
     return [lines[0], *halves, *lines[2:]]
-
-
-def _header(lines: list[Line], at: int, count: int, what: str, where: str) -> list[int]:
-    """The whole numbers on a line of the header, which may have no others."""
-    numbers = require_integers(lines, at, count, what, where)
-    if len(lines[at].numbers(2)) > count:
-        raise InputError(
-            f"{where}, line {lines[at].number}: expected only {what}, but found "
-            f"{quote(lines[at].text)}. Correct the header; a remark goes behind a #."
-        )
-    return numbers

@@ -14,7 +14,7 @@ from jaxassess.io.tables.header import data_rows, find_header, is_formula, is_va
 from jaxassess.io.tables.labels import Cell, word
 from jaxassess.io.tables.layout import UNCALCULATED
 from jaxassess.io.tables.sheet import Sheet
-from jaxassess.io.tables.spec import GROUPS, KEYS, checked, overlay
+from jaxassess.io.tables.spec import GROUPS, KEYS, checked, overlay, spelling
 from jaxassess.io.tables.workbook import read_workbook
 
 # A title that begins with one of these and goes on to a name: the group and key that it fills.
@@ -74,8 +74,7 @@ def _places(title: str, sheet: Sheet, spec: Settings) -> list[tuple[Settings, st
     """Where in `spec` a sheet belongs, by its title and its columns: each place, and the key."""
 
     def member(group: str, name: str) -> Settings:
-        known = {own.casefold(): own for own in spec[group]}
-        return spec[group].setdefault(known.get(name.casefold(), name), {})
+        return spec[group].setdefault(spelling(name, spec[group]), {})
 
     role, strength = role_by_name(title)
     if word(title) in _RECORDS:

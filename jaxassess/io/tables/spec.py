@@ -100,7 +100,7 @@ def overlay(base: Settings, own: Settings) -> Settings:
             for key in (key for key, shared in _SHARED.items() if shared in own):
                 entry.pop(key, None)
         for name, entry in own.get(group, {}).items():
-            members.setdefault(_spelling(name, base.get(group, {})), {}).update(entry)
+            members.setdefault(spelling(name, base.get(group, {})), {}).update(entry)
         merged[group] = members
     if "catch" in own and not own.get("fleets"):
         merged["fleets"], merged["sum_fleets"] = {}, own.get("sum_fleets", {})
@@ -110,7 +110,7 @@ def overlay(base: Settings, own: Settings) -> Settings:
     return merged
 
 
-def _spelling(name: str, known: Mapping[str, object]) -> str:
+def spelling(name: str, known: Mapping[str, object]) -> str:
     """The one of `known` that differs from `name` only in its capitals, or else `name`."""
     alike = [other for other in known if other.casefold() == name.casefold()]
     return alike[0] if len(alike) == 1 else name
@@ -138,11 +138,10 @@ def build(spec: Settings, loader: Loader, unused: list[str]) -> Stock:
                 f"{where} gives no natural_mortality. Add a table of it, or a line such as "
                 "natural_mortality = 0.2."
             )
+        known = ages if catches and all(fleets) else None
         biology: Settings = {
-            role: problems.attempt(_load, loader, spec.get(role), role, "", ages)
+            role: problems.attempt(_load, loader, spec.get(role), role, "", known)
             for role in BIOLOGY
-            if (catches and all(fleets))
-            or not isinstance(spec.get(role), list | tuple | np.ndarray)
         }
         kept = problems.attempt(_without_omitted, listed, spec, where, unused) or {}
         surveys = [problems.attempt(_survey, *item, spec, loader) for item in kept.items()]
@@ -180,12 +179,15 @@ def build(spec: Settings, loader: Loader, unused: list[str]) -> Stock:
 
 
 def _load(
-    loader: Loader, entry: object, role: str, name: str, ages: range = range(0)
+    loader: Loader, entry: object, role: str, name: str, ages: range | None = range(0)
 ) -> Table | None:
-    """A checked Table, whose notes join the stock's. None if there is no entry."""
-    if entry is None:
+    """A checked Table, whose notes join the stock's.
+
+    None if there is no entry, or if it is a list and a faulty catch has left the `ages` unknown.
+    """
+    if entry is None or (ages is None and isinstance(entry, list | tuple | np.ndarray)):
         return None
-    table = loader.table(entry, role, name, ages)
+    table = loader.table(entry, role, name, ages or range(0))
     if role in ("catch", "index"):
         table = mark_missing(table, SMALL_CODES)
     elif role in BIOLOGY:
@@ -210,14 +212,10 @@ def _fleet(name: str, entry: Settings, spec: Settings, loader: Loader) -> Fleet:
         )
     with Problems() as problems:
         catch = problems.attempt(_load, loader, entry["catch"], "catch", named)
-        fleet = catch and problems.attempt(Fleet, name, catch)
-        given = {key: entry.get(key, spec.get(role)) for key, role in _SHARED.items()}
+        ages = catch.ages if catch and problems.attempt(Fleet, name, catch) else None
         tables: Settings = {
-            key: problems.attempt(
-                _load, loader, own, _SHARED[key], named, catch.ages if catch and fleet else range(0)
-            )
-            for key, own in given.items()
-            if fleet or not isinstance(own, list | tuple | np.ndarray)
+            key: problems.attempt(_load, loader, entry.get(key, spec.get(role)), role, named, ages)
+            for key, role in _SHARED.items()
         }
     return Fleet(name, cast(Table, catch), **tables)
 
@@ -234,7 +232,7 @@ def _survey_entries(spec: Settings, loader: Loader) -> dict[str, Settings]:
         entries |= fleets
     tuned = dict(entries)
     for name, entry in spec.get("surveys", {}).items():
-        name = name if "index" in entry else _spelling(name, tuned)
+        name = name if "index" in entry else spelling(name, tuned)
         entries[name] = entries.get(name, {}) | entry
     return entries
 
