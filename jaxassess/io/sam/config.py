@@ -56,7 +56,7 @@ def interpret_file(path: str | Path, stock: Stock) -> Configuration:
     path = Path(path)
     entries = read_entries(path)
     file = fixed_file(path)
-    return interpret(entries, stock, str(path), file and read_fixed(file), fixed_source=file)
+    return interpret(entries, stock, str(path), read_fixed(file) if file else {}, fixed_source=file)
 
 
 def interpret(

@@ -267,16 +267,17 @@ class _Reader:
                     "order: catches, surveys, sums, and then one set of tags."
                 )
             series = [problems.attempt(self._series, n) for n in range(len(self.types))]
-            biology: Settings = {
+            fields: Settings = {
                 field: problems.attempt(self._biology, name) for field, name in _BIOLOGY.items()
             }
+        fields |= grouped(series)
         plain = self.path.stem.lower() in ("fit", "model", ".rdata")
         return Stock(
             name=self.path.resolve().parent.name if plain else self.path.stem,
             tags=next((s for s in series if isinstance(s, Tags)), None),
             plus_group=bool(self.setting("maxAgePlusGroup", 0, 1)),
             notes=tuple(dict.fromkeys(self.notes)),
-            **(biology | grouped(series)),
+            **fields,
         )
 
     def _biology(self, name: str, fleet: int | None = None) -> Table | None:
