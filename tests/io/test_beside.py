@@ -233,3 +233,30 @@ def test_every_reference_folder_reads_with_nothing_left_aside(shared):
     embedded = ja.stock_from_tables(catch=folder / "embedded-weights/cn.dat", natural_mortality=0.2)
     weights = (s.fleets[0].observation_weights.values for s in (embedded, ja.read_stock(folder)))
     assert_allclose(*weights, rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "row", ['2001,2002,2000,"250,000","12,500",3', "2001;2002;2000;250.000;12.500;3"]
+)
+def test_the_years_of_records_do_not_make_thousands_into_decimals(write, row):
+    header = row[4].join(["ReleaseY", "RecaptureY", "Yearclass", "Nscan", "R", "r"])
+    files = {"tags.csv": f"{header}\n{row}\n{row[:-1]}120\n"}
+    stock = ja.read_stock(write(SET | files))
+    assert (stock.tags.scanned[0], stock.tags.released[0]) == (250_000, 12_500)
+    assert any(note.startswith("tags.csv") and "thousands" in note for note in stock.notes)
+
+
+def test_records_whose_decimal_mark_is_in_doubt_are_refused(write):
+    folder = write(SET | {"weights.csv": "fleet\tyear\tage\tweight\n1\t2001\t2\t1,250\n"})
+    with pytest.raises(ja.InputError, match="weights.csv, line 2: '1,250' is ambiguous"):
+        ja.read_stock(folder)
+    stock = ja.read_stock(
+        write(
+            {"stock.toml": 'source = "."\ndecimal = ","'}
+            | {n: t.replace("0.", "0,") for n, t in SET.items()}
+        )
+    )
+    assert stock.fleets[0].observation_weights.values[0, 1] == 1.25
+    for rows in ('logFpar,0,"-1,250"', 'logFpar,0,"-1,250"\nlogFpar,1,2'):
+        with pytest.raises(ja.InputError, match="ambiguous|decimal points"):
+            read_fixed(write({"fixed.csv": f"parameter,index,value\n{rows}\n"}) / "fixed.csv")

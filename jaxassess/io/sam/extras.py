@@ -64,7 +64,9 @@ def _given(spec: Settings, key: str) -> bool:
 
 
 def _read(entry: object, key: str, loader: "Loader") -> Records:
-    return read_records(entry, BESIDE[key], loader.folder, loader.decimal)
+    records = read_records(entry, BESIDE[key], loader.folder, loader.decimal)
+    loader.notes += [f"{Path(records.source).name}: {note}" for note in records.notes]
+    return records
 
 
 def _blocks(names: Sequence[str] | Mapping[str, object]) -> str:
@@ -287,6 +289,8 @@ def read_tags(entry: object, loader: "Loader") -> Tags:
 def read_fixed(path: Path) -> dict[tuple[str, int], float]:
     """The values in a fixed.csv, by SAM's name for the parameter and its index from 0."""
     records = read_records(path, FIXED, Path(), None)
+    if records.notes:  # a parameter on SAM's scale is hardly ever in the thousands
+        raise InputError(f"{path}: write the values with decimal points and no separators.")
     values = records.numbers("value")
     records.refuse(~np.isfinite(values), "the value must be a number. Correct it.")
     index = records.numbers("index")

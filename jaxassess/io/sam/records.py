@@ -53,17 +53,19 @@ TAGS = Form("tags.csv", "tags", _TAGS, ("type",))
 FIXED = Form("fixed.csv", "fixed parameters", _FIXED)
 # The key of stock.toml that each file fills, if it lies beside the tables.
 BESIDE = {"observation_weights": WEIGHTS, "correlations": MATRICES, "tags": TAGS}
+_LABELS = {*_PAIR, "release_year", "recapture_year", "year_class", "type", "index"}
 FILES = {form.file for form in (*BESIDE.values(), FIXED)}
 
 
 @dataclass(frozen=True)
 class Records:
-    """The `cells` of each column that was asked for, and the line of each row."""
+    """The `cells` of each column that was asked for, the line of each row, and any notes."""
 
     source: str
     lines: list[int]
     cells: dict[str, list[Cell]]
     decimal: str
+    notes: list[str]
 
     def numbers(self, column: str) -> np.ndarray:
         """A column's values, with NaN for a missing one."""
@@ -144,12 +146,18 @@ def _records(sheet: Sheet, at: int, found: list[tuple[str, int]], decimal: str |
                 )
     cells = {name: [row[i] for _, row in rows] for name, i in places.items()}
     lines = [line for line, _ in rows]
-    if decimal is None:
-        pairs = (pair for column in cells.values() for pair in zip(lines, column))
-        # These files mostly come from R, in which 1.234 is never a thousand and more.
-        plain = sheet.delimiter != ";" and not _has_comma(cells)
-        decimal = "." if plain else decimal_mark(pairs, sheet.delimiter, sheet.source)[0]
-    return Records(sheet.source, lines, cells, decimal)
+    notes: list[str] = []
+    # These files mostly come from R, in which 1.234 is never a thousand and more.
+    if decimal is None and (sheet.delimiter == ";" or _has_comma(cells)):
+        # A year or an age has no separators, whether or not the values beside it do.
+        pairs = (
+            (line, cell)
+            for name, column in cells.items()
+            for line, cell in zip(lines, column)
+            if not (name in _LABELS and str(cell).isdigit())
+        )
+        decimal, notes = decimal_mark(pairs, sheet.delimiter, sheet.source)
+    return Records(sheet.source, lines, cells, decimal or ".", notes)
 
 
 def _has_comma(cells: dict[str, list[Cell]]) -> bool:
