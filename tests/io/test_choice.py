@@ -185,3 +185,11 @@ def test_landings_errors_tags_and_sums_come_alike_from_files_frames_and_sheets(t
         assert stock.surveys[0].correlations[2002][1, 0] == 0.3
         assert stock.sum_fleets[0].fleets == ("trawl", "net")
         assert stock.tags.recaptured.tolist() == [3] and stock.stock_weight is None
+
+
+@pytest.mark.parametrize("key", ["observation_weights", "variances", "timing"])
+def test_what_is_assumed_in_a_table_of_errors_or_timings_is_noted(read, key):
+    toml = SPRING.replace("timing = 0.2\n", "") if key == "timing" else SPRING
+    own = "year,1\n2001,0.5\n2002,-99\n"
+    stock = read(f"{toml}{key} = 'own.csv'", "year,1\n2001,3\n2002,NA\n", own=own)
+    assert "own.csv: -99 is read as missing (2002)." in stock.notes

@@ -77,7 +77,7 @@ def _sum_fleet(name: str, entry: Settings, stock: Stock, loader: "Loader") -> Su
     if "catch" not in entry:
         raise InputError(f'{loader.where}: the sum {name} has no catch. Add catch = "FILE".')
     catch = mark_missing(loader.table(entry["catch"], "catch", name), SMALL_CODES)
-    loader.notes.extend(f"{catch.origin or name}: {note}" for note in catch.notes)
+    loader.noted(catch, name)
     names = [fleet.name for fleet in stock.fleets]
     if "fleets" in entry:
         return SumFleet(name, catch, entry["fleets"])
@@ -113,9 +113,10 @@ def _with_own(series: Series, entry: Settings, loader: "Loader", notes: list[str
             raise InputError(f"{table.source}, line {line}: @{name} {_LACKING[name]}")
     notes += [f"{NOT_USED}: {_blocks(blocks)} in {table.origin}."] * bool(blocks)
     for key in SERIES_KEYS:
-        if _given(entry, key):
-            given, cells = entry[key], key in CELLS
-            fields[key] = loader.table(given, key, series.name, table.ages) if cells else given
+        if _given(entry, key) and key in CELLS:
+            fields[key] = loader.noted(loader.table(entry[key], key, series.name, table.ages), key)
+        elif _given(entry, key):
+            fields[key] = entry[key]
     return series.replace(**fields) if fields else series
 
 

@@ -78,6 +78,11 @@ class Loader:
         self.problems.attempt(self._claim, file, wanted, reading)
         return reading.table
 
+    def noted(self, table: Table, role: str) -> Table:
+        """`table`, once what was assumed in reading it has joined the stock's notes."""
+        self.notes.extend(f"{table.origin or role}: {note}" for note in table.notes)
+        return table
+
     def timing(self, entry: object, name: str) -> Table | float | None:
         """The timing that comes with an index: a tuning file's season, or a 'timing' column."""
         if isinstance(entry, Table):

@@ -192,8 +192,7 @@ def _load(
         table = mark_missing(table, SMALL_CODES)
     elif role in BIOLOGY:
         require_values(table, *BIOLOGY[role])
-    loader.notes.extend(f"{table.origin or role}: {note}" for note in table.notes)
-    return table
+    return loader.noted(table, role)
 
 
 def _fleet_entries(spec: Settings, where: str) -> dict[str, Settings]:
@@ -295,7 +294,7 @@ def _timing(name: str, entry: Settings, index: Table, loader: Loader) -> np.ndar
         own: list[str] = []
         timing = season_midpoint(ends[0].item(), ends[1].item(), where, own)
         loader.notes += [f"{name}: {note}" for note in own]
-    table = loader.table(timing, "timing", name)
+    table = loader.noted(loader.table(timing, "timing", name), "timing")
     require_values(table, f"timing of {name} (a share of the year)", 1)
     values = table.on(index.years, table.ages)
     shares = np.nanmax(values, axis=1, initial=-1)
