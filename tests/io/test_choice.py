@@ -193,3 +193,11 @@ def test_what_is_assumed_in_a_table_of_errors_or_timings_is_noted(read, key):
     own = "year,1\n2001,0.5\n2002,-99\n"
     stock = read(f"{toml}{key} = 'own.csv'", "year,1\n2001,3\n2002,NA\n", own=own)
     assert "own.csv: -99 is read as missing (2002)." in stock.notes
+
+
+def test_long_numbers_that_name_series_are_told_apart(tmp_path):
+    columns = {"vessel": [9123451, 9123451, 9123452], "year": [2001, 2002, 2003], "value": 5}
+    frame = pd.DataFrame(columns)
+    frame.to_csv(tmp_path / "t.csv", index=False)
+    for source in (frame, tmp_path / "t.csv"):
+        assert ja.read_table(source, where={"vessel": 9123451}).years == range(2001, 2003)

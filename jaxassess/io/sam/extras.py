@@ -176,7 +176,7 @@ def _rows_by_series(
     known |= {name.casefold(): name for name in order} | {name: name for name in order}
     owners = []
     for line, cell, use in zip(records.lines, records.cells["fleet"], used):
-        text = f"{cell:g}" if isinstance(cell, float) else str(cell)
+        text = f"{cell:.15g}" if isinstance(cell, float) else str(cell)
         keys = [key for key in (text, text.casefold(), to_number(cell)) if key in known]
         owners.append(known[keys[0]] if keys and use else "")
         if use and not keys and len(problems.found) < 3:

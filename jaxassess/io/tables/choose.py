@@ -59,7 +59,7 @@ class Wanted:
 
 def text(cell: Cell) -> str:
     """A cell as a name."""
-    return cell if isinstance(cell, str) else f"{cell:g}"
+    return cell if isinstance(cell, str) else f"{cell:.15g}"
 
 
 def plain(name: str) -> str:
