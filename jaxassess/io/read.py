@@ -11,7 +11,6 @@ from jaxassess.data.stock import Stock
 from jaxassess.data.table import NOT_USED, Table
 from jaxassess.errors import InputError, Problems, listing
 from jaxassess.io.asap.read import is_asap, read_asap
-from jaxassess.io.lowestoft import fleets
 from jaxassess.io.lowestoft.folder import (
     File,
     assign,
@@ -19,12 +18,14 @@ from jaxassess.io.lowestoft.folder import (
     choice,
     choose_index,
     inspect_folder,
+    is_sum,
+    landings,
+    numbered_catches,
+    own_file,
 )
-from jaxassess.io.lowestoft.lines import content_lines, kind_of
-from jaxassess.io.lowestoft.table import read_lowestoft_table
+from jaxassess.io.lowestoft.table import content_lines, kind_of, read_lowestoft_table
 from jaxassess.io.lowestoft.tuning import read_tuning
-from jaxassess.io.sam.extras import MATRIX_COLUMNS, TAG_COLUMNS, WEIGHT_COLUMNS
-from jaxassess.io.sam.records import has_columns
+from jaxassess.io.sam.records import BESIDE, FILES, has_columns
 from jaxassess.io.sam.rfile import is_r_file
 from jaxassess.io.settings import read_toml
 from jaxassess.io.tables.book import read_book
@@ -34,11 +35,6 @@ from jaxassess.io.tables.workbook import is_workbook
 from jaxassess.io.text import fixed_file, locate
 
 SOURCES = "a folder, a stock.toml, a Lowestoft index, an ASAP3 file, a workbook or a saved SAM fit"
-# The key of stock.toml that each of these files fills, if it lies beside the tables.
-BESIDE = {"observation_weights": "weights.csv", "correlations": "correlations.csv"}
-BESIDE |= {"tags": "tags.csv"}
-_HEADERS = {"observation_weights": (WEIGHT_COLUMNS, 4), "correlations": (MATRIX_COLUMNS, 5)}
-_HEADERS |= {"tags": (TAG_COLUMNS, 6)}
 
 
 def read_stock(source: str | Path) -> Stock:
@@ -128,14 +124,14 @@ def _beside(
 ) -> Settings:
     """The keys that a folder's weights.csv and its like fill, and notes on its other files."""
     named, found = set(_named(spec)), {}
-    for key, name in BESIDE.items():
-        if name in named or not (paths := loose_files(folder, name)):
+    for key, form in BESIDE.items():
+        if form.file in named or not (paths := loose_files(folder, form.file)):
             continue
         path, *others = paths
         notes += [f"{NOT_USED}: {other}, as {path} comes first. Keep one." for other in others]
         if key in own:
             unused.append(f"{path.name}, as stock.toml sets {key}.")
-        elif key == "observation_weights" and not has_columns(path, *_HEADERS[key]):
+        elif key == "observation_weights" and not has_columns(path, form):
             notes.append(
                 f"{NOT_USED}: {path.name}. Observation weights need the columns fleet, year, age "
                 "and weight; weights of fish are named in a stock.toml, as catch_weight or "
@@ -144,7 +140,7 @@ def _beside(
         else:
             found[key] = path.absolute()
     if own and "source" not in own:
-        named |= {*BESIDE.values(), "fixed.csv"}
+        named |= FILES
         tables = [p.name for p in folder.iterdir() if p.suffix.lower() in (".csv", ".dat")]
         if spare := sorted(name for name in tables if name.lower() not in named):
             unused.append(f"The files {listing(spare, 40)}, which stock.toml does not name.")
@@ -159,21 +155,22 @@ def _beside(
         for path in loose_files(folder, "fixed.csv")
         if path.resolve() not in taken
     ]
+    named |= {form.file for form in BESIDE.values()}
     for path in sorted(folder.glob("*.[cC][sS][vV]")):
-        like = path.name.lower() not in {*named, *BESIDE.values()} and _looks_like(path)
+        like = path.name.lower() not in named and _looks_like(path)
         if like and like not in {*found, *spec}:
             notes.append(
                 f"{NOT_USED}: {path.name}, which looks like {like.replace('_', ' ')}. To use it, "
-                f'name it {BESIDE[like]}, or write {like} = "{path.name}" in a stock.toml.'
+                f'name it {BESIDE[like].file}, or write {like} = "{path.name}" in a stock.toml.'
             )
     return found
 
 
 def _looks_like(path: Path) -> str | None:
     """The key of `BESIDE` that a file of another name could fill, going by its header."""
-    for key, (columns, count) in _HEADERS.items():
+    for key, form in BESIDE.items():
         with suppress(InputError, OSError):
-            if has_columns(path, columns, count):
+            if has_columns(path, form):
                 return key
     return None
 
@@ -237,9 +234,9 @@ def _lowestoft(
 ) -> Settings:
     decimal, entries = own.get("decimal"), own.get("fleets") or {}
     own_catch = "catch" in own or any("catch" in entry for entry in entries.values())
-    numbered = {} if own_catch or index else fleets.numbered_catches(files)
+    numbered = {} if own_catch or index else numbered_catches(files)
     given = set(own) | ({"catch", "catch_weight"} if entries or numbered else set())
-    paths = assign([file for file in files if not fleets.is_sum(file)], index, given, notes)
+    paths = assign([file for file in files if not is_sum(file)], index, given, notes)
     spec: Settings = {}
     with Problems() as problems:
 
@@ -256,10 +253,10 @@ def _lowestoft(
         spec = {role: read(p, role == "catch") for role, p in paths.items() if role != "tuning"}
         for number, file in numbered.items():
             entry: Settings = {"catch": read(file.path, True)}
-            weight = problems.attempt(fleets.own_file, files, "catch_weight", number)
+            weight = problems.attempt(own_file, files, "catch_weight", number)
             entry |= {"weight": read(weight)} if weight and "catch_weight" not in own else {}
             spec.setdefault("fleets", {})[f"fleet {number}"] = entry
-        sums = list(filter(fleets.is_sum, candidates(files, "catch"))) if numbered else []
+        sums = list(filter(is_sum, candidates(files, "catch"))) if numbered else []
         for number, file in enumerate(sums, start=1):
             name = f"sum {number}" if len(sums) > 1 else "sum"
             spec.setdefault("sum_fleets", {})[name] = {"catch": read(file.path, True)}
@@ -271,9 +268,8 @@ def _lowestoft(
     catches = dict(zip(numbered, spec["fleets"].values())) if numbered else {None: spec}
     for fleet, entry in catches.items():
         if "catch" in entry and "landed_fraction" not in own:
-            entry |= fleets.landings(files, fleet, entry["catch"], decimal, notes)
-    named = {*_named(own), *_named(spec), index.name.lower() if index else ""}
-    named |= {*BESIDE.values(), "fixed.csv"}
+            entry |= landings(files, fleet, entry["catch"], decimal, notes)
+    named = {*_named(own), *_named(spec), index.name.lower() if index else "", *FILES}
     spare = [
         file
         for file in files
@@ -281,7 +277,7 @@ def _lowestoft(
         and file.path.name.lower() not in named
     ]
     unused += [f"The files {listing((file.path.name for file in spare), 40)}."] * bool(spare)
-    if lost := [f.path.name for f in spare if fleets.is_sum(f) and not own_catch]:
+    if lost := [f.path.name for f in spare if is_sum(f) and not own_catch]:
         notes.append(f"{NOT_USED}: {listing(lost)}, since there is no catch file for each fleet.")
     landed = any("landed_fraction" in entry for entry in [own, *catches.values()])
     if not landed and (lost := [f.path.name for f in spare if f.role == "discards" and f.kind]):

@@ -13,8 +13,7 @@ import numpy as np
 from jaxassess.arguments import Settings
 from jaxassess.data.table import NOT_USED, Table
 from jaxassess.errors import InputError, Problems, listing, require_choice, spans, unknown
-from jaxassess.io.lowestoft.lines import content_lines, kind_of
-from jaxassess.io.lowestoft.table import read_lowestoft_table
+from jaxassess.io.lowestoft.table import content_lines, kind_of, read_lowestoft_table
 from jaxassess.io.lowestoft.tuning import read_tuning
 from jaxassess.io.roles import role_by_name
 from jaxassess.io.settings import known_keys
@@ -78,6 +77,11 @@ class Loader:
             reading = read_sheet(*first_table(self.sheets(file, title, wanted)), wanted)
         self.problems.attempt(self._claim, file, wanted, reading)
         return reading.table
+
+    def noted(self, table: Table, role: str) -> Table:
+        """`table`, once what was assumed in reading it has joined the stock's notes."""
+        self.notes.extend(f"{table.origin or role}: {note}" for note in table.notes)
+        return table
 
     def timing(self, entry: object, name: str) -> Table | float | None:
         """The timing that comes with an index: a tuning file's season, or a 'timing' column."""

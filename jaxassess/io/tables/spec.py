@@ -15,7 +15,8 @@ from jaxassess.data.validate import BIOLOGY, BY_FLEET, require_values
 from jaxassess.errors import InputError, Problems, choose, listing, require_choice, spans
 from jaxassess.io.lowestoft.tuning import read_tuning, season_midpoint
 from jaxassess.io.numerals import SMALL_CODES, mark_missing
-from jaxassess.io.sam.extras import SERIES_KEYS, STOCK_KEYS, with_extras
+from jaxassess.io.sam.extras import SERIES_KEYS, with_extras
+from jaxassess.io.sam.records import BESIDE
 from jaxassess.io.settings import known_keys, plain_key, require_format
 from jaxassess.io.tables.entries import Loader, as_list
 from jaxassess.io.text import MAX_SERIES, locate, quote
@@ -28,7 +29,7 @@ GROUPS = {
     "surveys": ("index", "timing", "kind", "plus_group", *SERIES_KEYS),
     "sum_fleets": ("catch", "fleets", *SERIES_KEYS),
 }
-KEYS = ("format", *TEXTS, "source", "catch", *_SHARED.values(), *BIOLOGY, *GROUPS, *STOCK_KEYS)
+KEYS = ("format", *TEXTS, "source", "catch", *_SHARED.values(), *BIOLOGY, *GROUPS, *BESIDE)
 KEYS += ("tuning", "omit_surveys", "plus_group", "years", "ages", "decimal", "scale_catch")
 _TYPES: dict[str, tuple[type | UnionType, str]] = {
     **dict.fromkeys((*TEXTS, "source", "decimal"), (str, "text in quotes")),
@@ -99,7 +100,7 @@ def overlay(base: Settings, own: Settings) -> Settings:
             for key in (key for key, shared in _SHARED.items() if shared in own):
                 entry.pop(key, None)
         for name, entry in own.get(group, {}).items():
-            members.setdefault(_spelling(name, base.get(group, {})), {}).update(entry)
+            members.setdefault(spelling(name, base.get(group, {})), {}).update(entry)
         merged[group] = members
     if "catch" in own and not own.get("fleets"):
         merged["fleets"], merged["sum_fleets"] = {}, own.get("sum_fleets", {})
@@ -109,7 +110,7 @@ def overlay(base: Settings, own: Settings) -> Settings:
     return merged
 
 
-def _spelling(name: str, known: Mapping[str, object]) -> str:
+def spelling(name: str, known: Mapping[str, object]) -> str:
     """The one of `known` that differs from `name` only in its capitals, or else `name`."""
     alike = [other for other in known if other.casefold() == name.casefold()]
     return alike[0] if len(alike) == 1 else name
@@ -137,11 +138,10 @@ def build(spec: Settings, loader: Loader, unused: list[str]) -> Stock:
                 f"{where} gives no natural_mortality. Add a table of it, or a line such as "
                 "natural_mortality = 0.2."
             )
+        known = ages if catches and all(fleets) else None
         biology: Settings = {
-            role: problems.attempt(_load, loader, spec.get(role), role, "", ages)
+            role: problems.attempt(_load, loader, spec.get(role), role, "", known)
             for role in BIOLOGY
-            if (catches and all(fleets))
-            or not isinstance(spec.get(role), list | tuple | np.ndarray)
         }
         kept = problems.attempt(_without_omitted, listed, spec, where, unused) or {}
         surveys = [problems.attempt(_survey, *item, spec, loader) for item in kept.items()]
@@ -164,7 +164,7 @@ def build(spec: Settings, loader: Loader, unused: list[str]) -> Stock:
         **biology,
     )
     with loader.problems:
-        spec |= {key: loader.records(spec[key], key) for key in STOCK_KEYS if key in spec}
+        spec |= {key: loader.records(spec[key], key) for key in BESIDE if key in spec}
         stock = with_extras(stock, spec, loader, surveys=list(listed))
     if leftovers := loader.leftovers(omitted=listed.keys() - kept):
         stock = stock.replace(notes=(*stock.notes, *leftovers))
@@ -179,18 +179,20 @@ def build(spec: Settings, loader: Loader, unused: list[str]) -> Stock:
 
 
 def _load(
-    loader: Loader, entry: object, role: str, name: str, ages: range = range(0)
+    loader: Loader, entry: object, role: str, name: str, ages: range | None = range(0)
 ) -> Table | None:
-    """A checked Table, whose notes join the stock's. None if there is no entry."""
-    if entry is None:
+    """A checked Table, whose notes join the stock's.
+
+    None if there is no entry, or if it is a list and a faulty catch has left the `ages` unknown.
+    """
+    if entry is None or (ages is None and isinstance(entry, list | tuple | np.ndarray)):
         return None
-    table = loader.table(entry, role, name, ages)
+    table = loader.table(entry, role, name, ages or range(0))
     if role in ("catch", "index"):
         table = mark_missing(table, SMALL_CODES)
     elif role in BIOLOGY:
         require_values(table, *BIOLOGY[role])
-    loader.notes.extend(f"{table.origin or role}: {note}" for note in table.notes)
-    return table
+    return loader.noted(table, role)
 
 
 def _fleet_entries(spec: Settings, where: str) -> dict[str, Settings]:
@@ -209,14 +211,10 @@ def _fleet(name: str, entry: Settings, spec: Settings, loader: Loader) -> Fleet:
         )
     with Problems() as problems:
         catch = problems.attempt(_load, loader, entry["catch"], "catch", named)
-        fleet = catch and problems.attempt(Fleet, name, catch)
-        given = {key: entry.get(key, spec.get(role)) for key, role in _SHARED.items()}
+        ages = catch.ages if catch and problems.attempt(Fleet, name, catch) else None
         tables: Settings = {
-            key: problems.attempt(
-                _load, loader, own, _SHARED[key], named, catch.ages if catch and fleet else range(0)
-            )
-            for key, own in given.items()
-            if fleet or not isinstance(own, list | tuple | np.ndarray)
+            key: problems.attempt(_load, loader, entry.get(key, spec.get(role)), role, named, ages)
+            for key, role in _SHARED.items()
         }
     return Fleet(name, cast(Table, catch), **tables)
 
@@ -233,7 +231,7 @@ def _survey_entries(spec: Settings, loader: Loader) -> dict[str, Settings]:
         entries |= fleets
     tuned = dict(entries)
     for name, entry in spec.get("surveys", {}).items():
-        name = name if "index" in entry else _spelling(name, tuned)
+        name = name if "index" in entry else spelling(name, tuned)
         entries[name] = entries.get(name, {}) | entry
     return entries
 
@@ -296,7 +294,7 @@ def _timing(name: str, entry: Settings, index: Table, loader: Loader) -> np.ndar
         own: list[str] = []
         timing = season_midpoint(ends[0].item(), ends[1].item(), where, own)
         loader.notes += [f"{name}: {note}" for note in own]
-    table = loader.table(timing, "timing", name)
+    table = loader.noted(loader.table(timing, "timing", name), "timing")
     require_values(table, f"timing of {name} (a share of the year)", 1)
     values = table.on(index.years, table.ages)
     shares = np.nanmax(values, axis=1, initial=-1)
