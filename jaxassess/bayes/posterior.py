@@ -196,7 +196,7 @@ def _complete(problem: Problem, natural: Array, sampled: Values, seed: Array) ->
         except InputError:  # the model has no simulator
             predictive = {}
         found = (model.summary(*at), kind.tracked(model, *at), model.derived(*at), predictive)
-        ordered = map(OrderedDict, (*found, kind.pointwise(model, *at)))
+        ordered = map(OrderedDict, (*found, model.pointwise(*at)))
         return Draws(p, model.revealed(*at), *ordered, kept)  # type: ignore[arg-type, call-arg]
 
     keys = jax.random.split(jax.random.key(seed), (len(natural), 2))

@@ -296,11 +296,6 @@ class ModelFit(Generic[M, Data]):
         """The arrays among `data`, by name."""
         return named_arrays(data)
 
-    @staticmethod
-    def pointwise(model: M, p: Values, states: Values, data: Data) -> Values:
-        """The log-likelihood of each independent observation given the states, where defined."""
-        return model.pointwise(p, states, data)
-
     def axes(self, name: str, shape: tuple[int, ...]) -> dict[str, Sequence]:
         """The labels along each axis of the array of this name."""
         return {f"{name}_dim_{i}": range(size) for i, size in enumerate(shape)}

@@ -178,15 +178,6 @@ class Fit(ModelFit[Model, StockData]):
             if s.name in fitted
         )
 
-    @staticmethod
-    def pointwise(model: Model, p: Values, states: Values, data: StockData) -> Values:
-        if model.criterion != "likelihood":
-            return {}
-        found = model.distributions(p, states, data)
-        pairs = {s.name: (found[s.name], s.values) for s in data.series if s.name in found}
-        pairs |= model.other_observations(p, states, data)
-        return {name: law.pointwise(values) for name, (law, values) in pairs.items()}
-
     def axes(self, name: str, shape: tuple[int, ...]) -> dict[str, Sequence]:
         """A first axis as long as the years is taken for them."""
         data, series = self.data, {series.name: series for series in self.data.series}

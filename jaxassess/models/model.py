@@ -157,13 +157,22 @@ class Model(BaseModel[StockData]):
 
     def negative_log_joint(self, p: Values, states: Values, data: StockData) -> Array:
         """What is minimised, or integrated over the states."""
-        values = {series.name: series.values for series in data.series}
         total = self.state_log_density(p, states, data)
-        for name, distribution in self.distributions(p, states, data).items():
-            total += distribution.log_density(values[name])
-        for distribution, observed in self.other_observations(p, states, data).values():
+        for _, (distribution, observed) in self._observed(p, states, data):
             total += distribution.log_density(observed)
         return -total  # type: ignore[return-value]
+
+    def pointwise(self, p: Values, states: Values, data: StockData) -> Values:
+        pairs = self._observed(p, states, data) if self.criterion == "likelihood" else ()
+        return {name: distribution.pointwise(observed) for name, (distribution, observed) in pairs}
+
+    def _observed(
+        self, p: Values, states: Values, data: StockData
+    ) -> Iterator[tuple[str, tuple[Distribution, Array]]]:
+        values = {series.name: series.values for series in data.series}
+        for name, distribution in self.distributions(p, states, data).items():
+            yield name, (distribution, values[name])
+        yield from self.other_observations(p, states, data).items()
 
     def simulate(self, key: Array, p: Values, states: Values, data: StockData) -> StockData:
         """New observations given the states. Cells that are missing in `data` stay missing."""
