@@ -32,6 +32,7 @@ from jaxassess.engine.sparse import Factor, Plan, inverse_diagonal, whiten
 from jaxassess.engine.staged import Joint, Staged
 from jaxassess.engine.status import Status
 from jaxassess.engine.tracing import Program
+from jaxassess.errors import InputError
 
 _DIRECTIONS = 16  # columns of a Hessian that are found in one call
 
@@ -120,13 +121,17 @@ class Kernels:
         """The function's results."""
         return [*map(np.asarray, self._call(_values, cells, states))]
 
-    def reads_outside(self, cells: np.ndarray, states: np.ndarray) -> bool:
-        """Whether an index outside its array falsifies the gradient."""
+    def require_indices_inside(self, cells: np.ndarray, states: np.ndarray, label: str) -> None:
+        """JAX gives an index past the end the last element, but no derivative: a false optimum."""
         if not any("gather" in names_in(eqn) for eqn in self.form.program.jaxpr.eqns):
-            return False
+            return
         usual, true = map(np.asarray, self._call(_both_slopes, cells, states))
         finite = np.isfinite(usual) & np.isfinite(true)
-        return not np.allclose(usual[finite], true[finite], rtol=1e-6, atol=1e-5)
+        if not np.allclose(usual[finite], true[finite], rtol=1e-6, atol=1e-5):
+            raise InputError(
+                f"{label} indexes an array beyond its end. Indices count from 0, so 8 groups are "
+                "numbered 0 to 7. Correct the indices in the data."
+            )
 
     def rows(
         self, cells: np.ndarray, states: np.ndarray, memory: Memory, positions: np.ndarray
@@ -227,8 +232,11 @@ def _both_slopes(form: Form, given: list[Array], cells: Array, states: Array) ->
         return apply(eqn, inputs, {})
 
     def slopes(changes: Substitutes) -> Array:
-        gradient = jax.grad(lambda x, u: form.program(x, u, given, changes)[0], (0, 1))
-        return jnp.concatenate(gradient(cells, states))
+        def joint(x: Array, u: Array) -> Array:
+            return form.program(x, u, given, changes)[0]
+
+        at = (cells, states)
+        return jnp.concatenate(safely(joint, *at, lambda f: jax.grad(f, (0, 1))(*at)))
 
     return [slopes({}), slopes({"gather": clipped})]
 

@@ -173,3 +173,15 @@ def test_no_random_effects_and_bad_input():
         ja.laplace(lambda t, u, _: u * t, 1.0, np.zeros(3))
     with pytest.raises(ja.InputError, match="outside jit"):
         jax.jit(lambda t: ja.laplace(lambda t, u, _: t * u @ u, t, np.zeros(3))(t))(1.0)
+
+
+@pytest.mark.parametrize("indexed", ["states", "fixed"])
+def test_indices_that_count_from_one_are_refused(indexed):
+    def joint(fixed, u, data):
+        means = {"states": u, "fixed": fixed["means"]}[indexed]
+        return jnp.sum((data["y"] - means[data["group"]]) ** 2) + jnp.sum(u**2)
+
+    at, y = (joint, {"means": np.zeros(2), "name": "text"}, np.zeros(2)), np.array([1.0, 2, 3])
+    assert np.isfinite(ja.laplace(*at, {"y": y, "group": np.array([0, 1, 1])})(at[1]))
+    with pytest.raises(ja.InputError, match="beyond its end"):
+        ja.laplace(*at, {"y": y, "group": np.array([1, 2, 2])})

@@ -10,13 +10,15 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxassess.arguments import whole
-from jaxassess.arrays import Array
+from jaxassess.arrays import Array, Values
 from jaxassess.engine.compiler import device_for, require_float64
+from jaxassess.engine.kernels import Form, Kernels
 from jaxassess.engine.laplace import beyond
 from jaxassess.engine.laplace.implicit import integrate
 from jaxassess.engine.sparse import Plan, kind_of, plan_for
 from jaxassess.engine.staged import Staged
 from jaxassess.engine.status import Status
+from jaxassess.engine.tracing import trace
 from jaxassess.errors import InputError
 
 JointDensity = Callable[[PyTree, PyTree, PyTree], Array]
@@ -94,6 +96,8 @@ class Marginal:
             self._plan = plan_for(self._joint, theta, self._start, data=data, device=own)
         elif shape := eqx.filter_eval_shape(self._joint, theta, self._start).shape:
             raise InputError(f"The joint density has shape {shape}. Sum it to one number.")
+        if self._plan is None or self._plan.strays:
+            self._require_indices_inside(*theta)
         self._integrate = eqx.filter_jit(self._integral)
 
     def __call__(self, fixed: PyTree, data: PyTree = None) -> Array:
@@ -141,6 +145,19 @@ class Marginal:
                 result = self._integrate(theta, self._plan)
         return result
 
+    def _require_indices_inside(self, fixed: PyTree, data: PyTree) -> None:
+        floats, rest = eqx.partition(fixed, eqx.is_inexact_array)
+        leaves, structure = jax.tree.flatten([self._start, floats])
+
+        def joint(_: Values, both: Array, data: PyTree) -> Array:
+            states, floats = structure.unflatten(_split(both, [*map(np.shape, leaves)]))
+            return self._joint((eqx.combine(floats, rest), data), states)
+
+        both = np.concatenate([*map(np.ravel, leaves)])
+        own = trace(joint, {}, len(both), data)
+        kernels = Kernels(Form(own.program, None), own.given(data))
+        kernels.require_indices_inside(np.zeros(0), both, "The joint density")
+
     def _widened(self, plan: Plan, fixed: PyTree, data: PyTree) -> Plan:
         theta = (fixed, data)
         return plan_for(
@@ -151,9 +168,7 @@ class Marginal:
         return jnp.asarray(self._function(theta[0], self._unravel(states), theta[1]), float)
 
     def _unravel(self, states: Array) -> PyTree:
-        ends = np.cumsum([0, *(int(np.prod(shape)) for shape in self._shapes)])
-        parts = [states[a:b].reshape(shape) for a, b, shape in zip(ends, ends[1:], self._shapes)]
-        return jax.tree.unflatten(self._structure, parts)
+        return jax.tree.unflatten(self._structure, _split(states, self._shapes))
 
     def _integral(self, theta: PyTree, plan: Plan | None) -> tuple[Array, Array, Array]:
         start = jnp.asarray(self._start)
@@ -166,6 +181,11 @@ class Marginal:
 @eqx.filter_jit
 def _corrected(method: Callable[..., beyond.Corrected], *arguments: PyTree) -> beyond.Corrected:
     return method(*arguments)
+
+
+def _split(vector: Array, shapes: list[tuple[int, ...]]) -> list[Array]:
+    ends = np.cumsum([0, *(int(np.prod(shape)) for shape in shapes)])
+    return [vector[a:b].reshape(shape) for a, b, shape in zip(ends, ends[1:], shapes)]
 
 
 def _floats(tree: PyTree) -> PyTree:

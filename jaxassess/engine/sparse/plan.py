@@ -55,6 +55,7 @@ class Plan:
     colouring: Colouring
     device: str
     copies: Copies | None = None
+    strays: bool = False  # whether the density may index an array beyond its end
 
     @property
     def size(self) -> int:
@@ -127,6 +128,7 @@ def plan_for(
         if copies and 4 * copies.colouring.size < plan.colouring.size:
             copied = replace(plan, copies=copies)
             plan = _remembered(copied.digest, lambda: copied)
+    plan = replace(plan, strays=True) if pattern.strays else plan
     assert plan.elimination  # made here, and not in the middle of a trace
     return plan
 

@@ -30,6 +30,7 @@ class Pattern(NamedTuple):
     entries: np.ndarray  # sorted, as row * n + column; symmetric, and with the diagonal
     work: int  # the numbers in the density that depend on the states
     trust: int  # in the data: 0 for their indices alone, 1 for their zeros too, and 2 for all
+    strays: bool  # whether an index may lie outside its array
 
 
 def read_pattern(joint: Joint, theta: PyTree, size: int, data: PyTree = None) -> Pattern:
@@ -49,7 +50,8 @@ def read_pattern(joint: Joint, theta: PyTree, size: int, data: PyTree = None) ->
     def read(trust: int, most: float) -> Pattern | None:
         reader, result = follow(trust)
         try:
-            return Pattern(reader.graph.entries(int(result.ids), most), reader.work, trust)
+            entries = reader.graph.entries(int(result.ids), most)
+            return Pattern(entries, reader.work, trust, reader.strays)
         except TooDense:
             return None
 
@@ -113,7 +115,7 @@ def _constant(value: Array) -> Known:
 
 class _Reader:
     def __init__(self, size: int) -> None:
-        self.graph, self.work = Dependence(size), 0
+        self.graph, self.work, self.strays = Dependence(size), 0, False
         # Inside a function with derivatives of its own, even a comparison may carry dependence.
         self.custom = False
 
@@ -157,6 +159,7 @@ class _Reader:
                 results = zip(*(self.run(branch, inputs[1:]) for branch in p["branches"]))
                 return [rules.select(graph, inputs[0], cases) for cases in results]
             case "gather":
+                self.strays |= _may_stray(p, *inputs)
                 return [rules.gather(graph, p, *inputs)]
             case "dynamic_slice":
                 return [rules.dynamic_slice(graph, p, *inputs)]
@@ -274,6 +277,12 @@ class _Reader:
         for nodes, start, result in zip(handed, inputs[last:], results):
             self.graph.link(nodes.ids, np.stack([start.ids, result.ids]))
         return handed
+
+
+def _may_stray(p: primitives.Params, array: Known, indices: Known) -> bool:
+    axes = list(p["dimension_numbers"].start_index_map)
+    last = np.subtract(array.ids.shape, p["slice_sizes"])[axes]
+    return not indices.complete or bool(((indices.values < 0) | (indices.values > last)).any())
 
 
 def _finds_indices(eqn: JaxprEqn, inputs: Sequence[Known]) -> bool:
