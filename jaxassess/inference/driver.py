@@ -20,7 +20,6 @@ from jaxassess.engine.solution import Memory, Point, Solution
 from jaxassess.engine.sparse import Plan
 from jaxassess.engine.status import Status
 from jaxassess.engine.tracing import Traced
-from jaxassess.errors import InputError
 from jaxassess.inference import whole
 from jaxassess.inference.blueprint import (
     ModelFunction,
@@ -77,25 +76,20 @@ class Driver:
         states = self.problem.blueprint.unflatten(point.states)
         return Evaluation(point.value, point.gradient, states, point.status == Status.OK)
 
-    def solve(self) -> Solution:
-        """Minimise the objective, and judge the result."""
-        solution = self._covered(self._solve)
+    def solve(self, enough: float = 0.0) -> Solution:
+        """Minimise the objective, and judge the result unless one descent is near `enough`."""
+        solution = self._covered(lambda: self._solve(enough))
         equations = len(self._density.program.jaxpr.eqns) + 40  # the optimiser counts for some
         whole.pay(self.problem, int(solution.evaluations) / _EVALUATIONS_PER_EQUATION / equations)
         return solution
 
-    def least(self) -> float:
-        """Where the first descent ends, with no Hessian and so no verdict. NaN if it failed."""
-        solution = self._solve(judged=False)
-        return float(solution.value) if solution.converged else np.nan
-
-    def _solve(self, judged: bool = True) -> Solution:
+    def _solve(self, enough: float) -> Solution:
         problem, space = self.problem, self.problem.space
         own_search = type(problem.model).search is not BaseModel.search
         x = np.asarray(_searched(problem) if own_search else problem.x, float)
         x, memory = np.clip(x, space.lower, space.upper), self._kernels.start(self._states)
         blank = Point(np.zeros(()), 0 * x, self._states[self._own], np.zeros((), np.int32), memory)
-        run = functools.partial(minimise, self.point, x, blank, space, judged=judged)
+        run = functools.partial(minimise, self.point, x, blank, space, enough=enough)
         if self._plan is None:
             solution = run(hessian=lambda x: self._curvature(x, None)[0])
         else:
@@ -229,18 +223,15 @@ def solve(problem: Problem) -> Solution:
 
 
 def require_indices_inside(problem: Problem, solution: Solution) -> None:
-    """JAX gives an index past the end the last element, but no derivative: a false optimum."""
+    """Refuse a user's model that reads past the end of an array at this solution."""
     blueprint, data = problem.blueprint, problem.data
     if blueprint.outline.portable:
         return
     traced = blueprint.traced(density, blueprint.state_shapes, data)
     cells = problem.layout.natural(solution.x, problem.constraints, np)[traced.positions]
     kernels = Kernels(Form(traced.program, None), traced.given(data))
-    if kernels.reads_outside(np.asarray(cells), np.asarray(blueprint.flatten(solution.states, np))):
-        raise InputError(
-            f"{problem.model.label} indexes an array beyond its end. Indices count from 0, so 8 "
-            "groups are numbered 0 to 7. Correct the indices in the data."
-        )
+    states = np.asarray(blueprint.flatten(solution.states, np))
+    kernels.require_indices_inside(np.asarray(cells), states, problem.model.label)
 
 
 def _corner(array: Array, shape: tuple[int, ...]) -> Array:

@@ -30,6 +30,7 @@ from jaxassess.inference.blueprint import Blueprint
 from jaxassess.inference.model import BaseModel
 
 METHODS = ("integrated", "penalised")
+_TRUSTED = 1e-9  # a Newton decrement by a Hessian that was never measured, so with room to be wrong
 Quantity = Callable[[Values, Values, PyTree], PyTree]  # of p, the states and the data
 
 
@@ -170,7 +171,8 @@ class Problem(eqx.Module):
             solution = run(hessian=self._hessian)
         else:
             guide = partial(joint_curvature, self.joint, plan=plan)
-            solution = run(guide=guide, covariance=curvature)
+            enough = 0.0 if curvature is None else _TRUSTED
+            solution = run(guide=guide, covariance=curvature, enough=enough)
         return solution._replace(states=self.blueprint.unflatten(solution.states))
 
     def delta(self, solution: Solution, quantity: Quantity) -> tuple[PyTree, PyTree]:

@@ -91,7 +91,8 @@ def resolve(
 def least_objective(model: BaseModel, earlier: Problem, start: Mapping[str, object]) -> float:
     """Where a descent from `earlier`'s optimum ends, or NaN. It costs a third of `resolve`."""
     cold = Problem.pose(model, earlier.data, _method(earlier), earlier)
-    return Driver(_warmed(cold, earlier, start)).least()
+    solution = Driver(_warmed(cold, earlier, start)).solve(enough=1e-2)
+    return float(solution.value) if solution.converged else np.nan
 
 
 def _clearly_lower(first: Solution, second: Solution) -> bool:

@@ -19,7 +19,6 @@ from jaxassess.engine.solution import Evaluate, Point, Solution
 from jaxassess.engine.status import Status
 
 _BETWEEN_HESSIANS = 16  # steps, where the Hessian is exact
-_ROUGH = 1e-3  # the Newton decrement at which a search that will not be judged ends
 
 
 @np.errstate(all="ignore")
@@ -31,16 +30,16 @@ def minimise(
     hessian: Callable[[Array], Array] | None = None,
     guide: search.Guide | None = None,
     covariance: Array | None = None,
-    judged: bool = True,
+    enough: float = 0.0,
 ) -> Solution:
     """Minimise from `x`. `blank` gives the shapes of a point, and the first memory.
 
     Without an exact `hessian` it is found by differences of the gradient, and a `guide` may stand
     in for it during the first steps.
 
-    With the `covariance` of a similar problem, no Hessian is measured unless the descent falters;
-    the solution then has no standard errors of its own. Unless it is to be `judged`, the search
-    ends with its first descent, and only the value means anything.
+    The `covariance` of a similar problem may lead the first descent instead. If that descent brings
+    the Newton decrement below `enough`, no Hessian is measured, and the solution has no standard
+    errors of its own.
     """
     xp, size = namespace(x), len(x)
     if not size:
@@ -92,24 +91,19 @@ def minimise(
         return state._replace(done=done, tolerance=xp.array(search.POLISHED))
 
     state = search.begin(x, blank, 1 if hessian or guide else patience, 2 if guide else 0)
-    if not (judged or hessian):
-        state = state._replace(tolerance=xp.array(_ROUGH))
-    if covariance is not None:
-        state = search.inherit(state, covariance, space)
-    state = repeat(xp, lambda s: ~s.done & (judged | ~s.measuring), run_phase, state)
-    if not (judged or hessian):
-        arrived = (state.point.status == Status.OK) & (state.proposal.decrement <= _ROUGH)
-        return _verdict(state, space)._replace(converged=arrived)
+    if enough and not hessian:
+        state = search.hurried(state, enough, covariance, space)
+    state = repeat(xp, lambda state: ~state.done, run_phase, state)
     solution = _verdict(state, space)
-    if covariance is None:
+    if not enough:
         return solution
     unmeasured = solution._replace(
         converged=xp.array(True),
         status=xp.array(Status.OK, np.int32),
-        covariance=covariance,
+        covariance=solution.covariance * np.nan if covariance is None else covariance,
         sensitivity=solution.sensitivity * np.nan,
     )
-    return choose(xp, state.inherited & (state.point.status == Status.OK), unmeasured, solution)
+    return choose(xp, (state.enough > 0) & (state.point.status == Status.OK), unmeasured, solution)
 
 
 def _without_parameters(point: Point) -> Solution:

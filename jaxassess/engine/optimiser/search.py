@@ -18,8 +18,8 @@ Guide = Callable[[Array, Memory], tuple[Array, Array]]  # of x and a memory, lik
 NEAR = 1e-7  # close enough to measure the Hessian
 POLISHED = 1e-13
 CONVERGED = 1e-6
-_TRUSTED = 1e-9  # by a Hessian that was never measured here, so with room to be wrong
 _DIFFERENCE = 1e-4  # the step of a finite difference, in conditional standard errors
+_MOST_SETBACKS = 20
 
 
 class Search(NamedTuple):
@@ -41,7 +41,7 @@ class Search(NamedTuple):
     idle: Array  # descents in a row that gained nothing
     rescued: Array
     evaluations: Array
-    inherited: Array  # whether `matrix` comes from an earlier, similar problem
+    enough: Array  # the decrement that ends the search with no Hessian; 0 once one is needed
     done: Array
 
 
@@ -68,24 +68,25 @@ def begin(x: Array, blank: Point, patience: int, guides: int) -> Search:
         idle=none,
         rescued=no,
         evaluations=none,
-        inherited=no,
+        enough=zero,
         done=no,
     )
 
 
-def inherit(state: Search, covariance: Array, space: Space) -> Search:
-    """Descend from the curvature of a similar problem, and measure none unless that falters."""
-    xp, variances = namespace(state.x), covariance.diagonal()
+def hurried(state: Search, enough: float, covariance: Array | None, space: Space) -> Search:
+    """Aim to end with the first descent, which a similar problem's `covariance` may lead."""
+    xp = namespace(state.x)
+    matrix = state.matrix if covariance is None else _precision(covariance, state.x, space)
+    quick = state._replace(matrix=matrix, tolerance=xp.array(0.1 * enough), enough=xp.array(enough))
+    return choose(xp, xp.isfinite(xp.sum(matrix)), quick, state)
+
+
+def _precision(covariance: Array, x: Array, space: Space) -> Array:
+    xp, variances = namespace(x), covariance.diagonal()
     # A parameter that had no variance was at a boundary, where the objective is level.
-    spread = xp.where(variances > 0, xp.sqrt(variances), 30 * space.unit(state.x))
+    spread = xp.where(variances > 0, xp.sqrt(variances), 30 * space.unit(x))
     values, axes = eigh(xp, covariance / xp.outer(spread, spread) + xp.diag(variances == 0))
-    matrix = (axes / xp.where(values > 1e-12, values, 1.0)) @ axes.T / xp.outer(spread, spread)
-    usable = xp.isfinite(xp.sum(matrix))
-    return state._replace(
-        matrix=xp.where(usable, matrix, state.matrix),
-        tolerance=xp.where(usable, 0.1 * _TRUSTED, NEAR),
-        inherited=usable,
-    )
+    return (axes / xp.where(values > 1e-12, values, 1.0)) @ axes.T / xp.outer(spread, spread)
 
 
 def take_step(state: Search, trial: Array, point: Point, space: Space) -> Search:
@@ -98,7 +99,8 @@ def take_step(state: Search, trial: Array, point: Point, space: Space) -> Search
     informative = ok & ~first & (taken | (change < -3 * slope)) & (slope < -POLISHED)
     updated = descent.bfgs_update(state.matrix, step, point.gradient - old.gradient)
     guess = xp.diag(xp.maximum(abs(point.gradient), 1.0) / space.unit(trial) ** 2)
-    matrix = xp.where(first & ~state.inherited, guess, xp.where(informative, updated, state.matrix))
+    matrix = xp.where(informative, updated, state.matrix)
+    matrix = xp.where(first & (state.enough == 0), guess, matrix)
     length = xp.max(abs(step) / space.unit(state.x))
     radius = descent.next_radius(state.radius, length, xp.where(ok, change, np.inf), slope, taken)
     radius = xp.where(first, 1.0, radius)
@@ -112,7 +114,7 @@ def take_step(state: Search, trial: Array, point: Point, space: Space) -> Search
     stuck = ~taken | (~first & (length < 1e-7) & (change > -1e-9))
     useless = xp.where(near, proposal.decrement > 0.7 * state.proposal.decrement, stuck)
     setbacks = xp.where(useless, state.setbacks + 1, 0)
-    going = (proposal.decrement > state.tolerance) & (setbacks < xp.where(near, 2, 20))
+    going = (proposal.decrement > state.tolerance) & (setbacks < xp.where(near, 2, _MOST_SETBACKS))
     remaining = xp.where(going & point.passable, state.remaining, 0)
     return state._replace(
         x=x,
@@ -198,15 +200,17 @@ def end_descent(state: Search, space: Space, budget: int) -> Search:
     gain = state.anchor_value - state.point.value
     state = state._replace(idle=xp.where(gain < 1e-6, state.idle + 1, 0))
     settled = close & (clear | (state.central & (moved < 1e-6))) & (decrement < CONVERGED)
-    inherited = state.inherited & (state.proposal.decrement < _TRUSTED)
-    done = settled | inherited | exhausted(state, budget)
+    near_enough = (state.enough > 0) & (state.proposal.decrement < state.enough)
+    # Where rounding swamps both the steps and the Hessian, measuring again cannot help.
+    swamped = (state.setbacks >= _MOST_SETBACKS) & (curvature.error > 0.5) & (gain < 1e-4)
+    done = settled | near_enough | swamped | exhausted(state, budget)
     central = close & ~clear
     return state._replace(
         measuring=xp.array(True),
         central=central,
         remaining=(xp.sum(space.moving) * (1 + central)).astype(np.int32),
         differences=xp.where(done, state.differences, 0.0),
-        inherited=inherited,
+        enough=state.enough * near_enough,
         done=done,
     )
 
