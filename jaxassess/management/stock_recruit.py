@@ -1,6 +1,7 @@
 """Stock-recruit curves fitted after the assessment, to its estimates of SSB and recruitment."""
 
 from collections.abc import Sequence
+from numbers import Integral
 from typing import NamedTuple
 
 import equinox as eqx
@@ -173,7 +174,7 @@ def bootstrap(
         "segmented" not in names or not amount(breakpoint, "breakpoint")
     ):
         raise InputError("breakpoint is an SSB above zero, and needs 'segmented' among the curves.")
-    counted_back = years is None or isinstance(years, int)
+    counted_back = years is None or isinstance(years, Integral)
     last = last_observed(fit.data.fleets if counted_back else fit.data.series, fit.data)
     span = paired_years(fit, years, last)
     ssb, recruits = map(np.asarray, pairs(fit.trajectory, fit.data, span))

@@ -68,6 +68,11 @@ def test_with_no_noise_the_points_are_the_deterministic_ones():
     assert points["Fmsy_catch"] > points["Fmsy"] and not found["mc_error"].any()
 
 
+@pytest.mark.parametrize("count", [8, np.int64(8)])
+def test_a_count_of_recruitment_years_ends_at_the_last_catch(count):
+    assert bootstrap(discarding_fit(), SHAPES, count, 1, None).years == tuple(range(2007, 2015))
+
+
 def test_the_scan_is_a_projection_written_out_by_hand():
     fit, trigger, grid = discarding_fit(), 300, np.linspace(0, 1.2, 61)
     recruitment = bootstrap(fit, SHAPES, None, 200, 0)
