@@ -8,8 +8,14 @@ import sys
 from collections.abc import Sequence
 
 import jaxassess as ja
-from jaxassess.cli import advice, fit, study
-from jaxassess.cli.common import BAD_INPUT, DONE, INTERRUPTED
+from jaxassess.cli.commands import (
+    BAD_INPUT,
+    DONE,
+    INTERRUPTED,
+    register_advice,
+    register_fit,
+    register_study,
+)
 from jaxassess.errors import InputError
 
 
@@ -43,6 +49,6 @@ def _parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"jaxassess {ja.__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    for module in (fit, advice, study):
-        module.register(commands)
+    for register in (register_fit, register_advice, register_study):
+        register(commands)
     return parser

@@ -1,12 +1,12 @@
-"""What the commands share: exit statuses, arguments, and the fit that they start from."""
+"""What the commands start from: a stock, its model, and their fit."""
 
 import argparse
 import sys
 import uuid
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TYPE_CHECKING
 
 import jaxassess as ja
 from jaxassess.errors import InputError, listing, printable
@@ -16,67 +16,6 @@ if TYPE_CHECKING:
     from jaxassess.io.sam.saved import SamFit
     from jaxassess.models.fit import Fit
     from jaxassess.models.model import Model
-
-DONE, NOT_CONVERGED, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
-
-Commands: TypeAlias = "argparse._SubParsersAction[argparse.ArgumentParser]"
-Add = Callable[..., argparse.Action]
-
-
-def command(commands: Commands, name: str, run: Callable[..., int], summary: str) -> Add:
-    """Make a command, and return the function that adds its arguments."""
-    own = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
-    own.set_defaults(run=run)
-    return own.add_argument
-
-
-def unquoted(path: str) -> str:
-    """On Windows, a quoted folder that ends in a backslash arrives with its last quote."""
-    return path.rstrip('"')
-
-
-def add_stock(add: Add) -> None:
-    add(
-        "stock",
-        metavar="STOCK",
-        type=unquoted,
-        help="a folder, stock.toml, Lowestoft index, ASAP3 file, workbook or saved SAM fit "
-        "(.RData, .rds); or cod-3ps",
-    )
-
-
-def add_model(add: Add) -> None:
-    add(
-        "--model",
-        metavar="NAME",
-        help="state-space (the default), adapt, quasi-likelihood, vpa, doubleday, "
-        "pope-shepherd, or one of Gunnlaugsson's forms such as 'n-Z*'",
-    )
-    add_config(add)
-    add(
-        "--method",
-        choices=("integrated", "penalised"),
-        default="integrated",
-        help="integrate the states out (the default), or maximise over them",
-    )
-
-
-def add_config(add: Add) -> None:
-    add(
-        "--config",
-        metavar="FILE",
-        help="the model's options: TOML, or a SAM .cfg (default: the folder's model.cfg)",
-    )
-    add("--object", metavar="NAME", help="which fit to take, from an R file that holds several")
-
-
-def whole(least: int) -> Callable[[str], int]:
-    def parse(text: str) -> int:
-        if not text.isdecimal() or int(text) < least:
-            raise argparse.ArgumentTypeError(f"give a whole number of {least} or more")
-        return int(text)
-
-    return parse
 
 
 @dataclass
