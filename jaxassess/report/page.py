@@ -10,7 +10,6 @@ from jaxassess.errors import InputError, listing, spans
 from jaxassess.files import write_atomically
 from jaxassess.models.fit import Fit
 from jaxassess.report import plot, sections
-from jaxassess.report.advice import advice_section
 from jaxassess.report.markup import aside, bullets, element, gallery, noted
 from jaxassess.report.plot.common import Fits, name_fits, require, require_fit
 from jaxassess.report.sections import analysis, charts
@@ -21,6 +20,7 @@ if TYPE_CHECKING:
     from jaxassess.diagnostics.retrospective import LeaveOneOut, Retrospective
     from jaxassess.inference.jitter import Jitter
     from jaxassess.inference.profile.result import Profile
+    from jaxassess.management.sheet import Advice
     from jaxassess.noted import NotedTable
 
 # The page may run no script and fetch nothing, whatever a name in it says.
@@ -44,7 +44,7 @@ def write_report(
     forecast: "NotedTable | None" = None,
     catch_options: "NotedTable | None" = None,
     quota_risk: "NotedTable | None" = None,
-    advice: "NotedTable | None" = None,
+    advice: "Advice | None" = None,
     stochastic_reference_points: "NotedTable | None" = None,
     evaluate_strategy: "NotedTable | None" = None,
     others: Fits = (),
@@ -70,21 +70,26 @@ def write_report(
         analysis(laplace_check, "laplace_check", "The Laplace approximation", fit),
         _profiles(profiles),
     ]
-    advised = {
-        "advice": advice,
-        "reference_points": reference_points,
-        "stochastic_reference_points": stochastic_reference_points,
-        "catch_options": catch_options,
-        "forecast": forecast,
-        "quota_risk": quota_risk,
-        "evaluate_strategy": evaluate_strategy,
-    }
+    advised = [
+        sections.advice_sheet(advice, fit),
+        analysis(reference_points, "reference_points", "Reference points", fit),
+        analysis(
+            stochastic_reference_points,
+            "stochastic_reference_points",
+            "Stochastic reference points",
+            fit,
+        ),
+        analysis(catch_options, "catch_options", "Catch options", fit),
+        analysis(forecast, "forecast", "Forecast", fit),
+        analysis(quota_risk, "quota_risk", "Risk by quota", fit),
+        analysis(evaluate_strategy, "evaluate_strategy", "Management plan", fit),
+    ]
     parts = {
         "Stock summary": sections.stock_summary(fit),
         "Fits to the data": sections.fits(fit, residuals is not None),
         "Estimates": sections.estimates(fit),
         "Diagnostics": "".join(diagnostics),
-        "Advice": advice_section(fit, {k: v for k, v in advised.items() if v is not None}),
+        "Advice": "".join(advised),
         "Comparison": _comparison(fit, compared),
         "Data": sections.data(fit),
         "Tables": sections.tables(fit),

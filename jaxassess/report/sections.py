@@ -1,12 +1,13 @@
-"""The parts of the report that need only the fit. Each returns HTML."""
+"""The parts of the report, from a fit or an analysis of it. Each returns HTML."""
 
 from jaxassess.errors import InputError, listing, spans
 from jaxassess.io.stored.config import config_text
+from jaxassess.management.sheet import F_POINTS, SSB_POINTS, Advice
 from jaxassess.models.fit import Fit
 from jaxassess.noted import NotedTable
 from jaxassess.report import plot
 from jaxassess.report.chart import Chart
-from jaxassess.report.markup import aside, bullets, cell, element, facts, gallery, table
+from jaxassess.report.markup import aside, bullets, cell, element, facts, gallery, noted, table
 from jaxassess.report.plot.common import NothingToPlot, Plot, require, undrawn
 from jaxassess.report.plot.observations import fitted_charts
 from jaxassess.report.plot.series import ages_of, shown_summary, years_without_catch
@@ -28,13 +29,36 @@ def analysis(result: NotedTable | None, name: str, title: str, fit: Fit) -> str:
     if result is None:
         return ""
     require(result, name, "title", "table", "notes", *["stable"] * (name == "jitter"))
-    base = getattr(result, "fit", fit)
-    if base.stock.name != fit.stock.name or abs(base.objective - fit.objective) > 1e-6:
-        raise InputError(f"{name} was run on another fit. Run it on the one being reported.")
+    _require_same_fit(result, name, fit)
     options = {"fit": fit} if name == "forecast" else {}
     pictures = charts(getattr(plot, name), result, **options) if name in plot.__all__ else []
     body = gallery(pictures) + aside(result.title) + table(result.table) + bullets(result.notes)
     return element("h3", title) + body
+
+
+def advice_sheet(advice: Advice | None, fit: Fit) -> str:
+    """In the order of an ICES advice sheet: the advice, the standard graphs, then the tables."""
+    if advice is None:
+        return ""
+    require(advice, "advice", "assumptions", "points")
+    _require_same_fit(advice, "advice", fit)
+    points = {(F_POINTS | SSB_POINTS)[name]: value for name, value in advice.points.items()}
+    parts = [
+        element("h3", f"Advice for {advice.year}"),
+        element("p", advice.notes[0]),
+        facts(points),
+        gallery(charts(plot.advice, advice)),
+        noted(advice.interim),
+        noted(advice.scenarios),
+        aside("Changes are in per cent. That of SSB is from the year advised on to the next."),
+    ]
+    return "".join(parts)
+
+
+def _require_same_fit(result: NotedTable, name: str, fit: Fit) -> None:
+    base = getattr(result, "fit", fit)
+    if base.stock.name != fit.stock.name or abs(base.objective - fit.objective) > 1e-6:
+        raise InputError(f"{name} was run on another fit. Run it on the one being reported.")
 
 
 def verdict(fit: Fit, warnings: list[str]) -> str:

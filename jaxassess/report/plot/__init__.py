@@ -14,8 +14,15 @@ from jaxassess.report.plot.estimates import catchability, correlations, selectiv
 from jaxassess.report.plot.inputs import catch_curves, coverage, lorenz
 from jaxassess.report.plot.likelihood import profile, surface
 from jaxassess.report.plot.observations import fitted, qq, residuals
-from jaxassess.report.plot.refits import leave_one_out, retrospective
-from jaxassess.report.plot.series import catch, fbar, recruitment, ssb, summary
+from jaxassess.report.plot.series import (
+    catch,
+    fbar,
+    leave_one_out,
+    recruitment,
+    retrospective,
+    ssb,
+    summary,
+)
 from jaxassess.report.plot.strategy import evaluate_strategy, trade_offs
 from jaxassess.report.plot.studies import self_test, study_bias, study_cv
 

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, TypeAlias, TypeVar, cast
 
 from jaxassess.errors import InputError, require_choice
 from jaxassess.inference.result import ModelFit
+from jaxassess.management.years import Sampled
 from jaxassess.models.fit import Fit
 from jaxassess.report.chart import Axis, Chart
 
@@ -76,9 +77,7 @@ def choose(what: str, wanted: T | Iterable[T] | None, known: Iterable[T]) -> lis
 
 def base_fit(source: object) -> Fit:
     """A fit itself, or the fit that a posterior was sampled from."""
-    return cast(
-        Fit, source.fit if hasattr(source, "to_arviz") and hasattr(source, "fit") else source
-    )
+    return cast(Fit, source.fit if isinstance(source, Sampled) else source)
 
 
 def name_fits(fits: Fits) -> dict[str, Fit]:

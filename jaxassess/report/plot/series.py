@@ -1,7 +1,7 @@
-"""The stock through time: SSB, Fbar, recruitment and catch."""
+"""The stock through time: SSB, Fbar, recruitment and catch, of a fit and of its refits."""
 
 from collections.abc import Iterable, Sequence
-from typing import TypeAlias, cast
+from typing import TYPE_CHECKING, TypeAlias, cast
 
 import numpy as np
 import pandas as pd
@@ -17,13 +17,19 @@ from jaxassess.report.plot.common import (
     Colour,
     Fits,
     Label,
+    Names,
     base_fit,
+    choose,
     draw,
     flagged,
     name_fits,
+    require,
     year_axis,
 )
-from jaxassess.report.style import GREY, INK, colour, dash
+from jaxassess.report.style import GREY, INK, colour, dash, ramp
+
+if TYPE_CHECKING:
+    from jaxassess.diagnostics.retrospective import LeaveOneOut, Retrospective
 
 Colours: TypeAlias = "Colour | Sequence[Colour]"
 Labels = Label | Sequence[str]
@@ -35,6 +41,7 @@ TITLES = {
     "recruitment": "Recruitment",
     "catch": "Catch",
 }
+_REFITTED = ("ssb", "fbar", "recruitment")
 
 
 def summary(
@@ -100,6 +107,67 @@ def catch(
 ) -> Axes:
     """The fitted catch by year, and the reported as dots. In numbers, if it has no weights."""
     return _plot(fits, ["catch"], ax, level, color, label)
+
+
+def retrospective(
+    result: "Retrospective",
+    ax: Canvas = None,
+    *,
+    quantity: Names = None,
+    since: int | None = None,
+    color: Colour = None,
+    label: Label = None,
+) -> Axes:
+    """Each converged peel over the full fit and its 95% interval, with Mohn's rho.
+
+    `quantity` chooses among "ssb", "fbar" and "recruitment". `since` is the first year shown:
+    by default, 15 years before the end of the shortest peel.
+    """
+    require(result, "retrospective", "mohn_rho", "summaries")
+    peels = result.summaries
+    charts: list[Chart] = []
+    idle = years_without_catch(result.fit)
+    if since is None:
+        since = min((table.index[-1] for table in peels.values()), default=0) - 15
+    for name in choose("quantity", quantity, _REFITTED):
+        chart = _full_fit(result, name, since)
+        for shade, (peel, table) in zip(ramp(len(peels) + 1)[-2::-1], peels.items()):
+            values = table[name].loc[since:]
+            # A peel's own last year stays, with or without a catch: Mohn's rho compares it.
+            values = values.mask(values.index.isin(idle) & (name == "fbar"))
+            values = values.loc[: values.last_valid_index()]
+            entry = f"−{peel} year{'s' * (peel > 1)}"
+            chart.line(values.index, values, shade, entry * needs_key(charts), 1.4)
+            chart.dots(values.index[-1:], values.iloc[-1:], shade, radius=3)
+        if np.isfinite(rho := result.mohn_rho[name]):
+            chart.title += f": ρ = {rho:.3f}".replace("-", "−")
+        explain_if_empty(chart, "Not available")
+        charts.append(chart)
+    return draw(charts, ax, color, label)
+
+
+def leave_one_out(
+    result: "LeaveOneOut",
+    ax: Canvas = None,
+    *,
+    quantity: Names = None,
+    since: int | None = None,
+    color: Colour = None,
+    label: Label = None,
+) -> Axes:
+    """Each converged run without a survey, over the full fit. Options are as in `retrospective`."""
+    require(result, "leave_one_out", "summaries")
+    idle = years_without_catch(result.fit)
+    charts: list[Chart] = []
+    for name in choose("quantity", quantity, _REFITTED):
+        chart = _full_fit(result, name, since)
+        for index, (survey, table) in enumerate(result.summaries.items()):
+            values, entry = table[name].loc[since:], f"Without {survey}" * needs_key(charts)
+            values = values.mask(values.index.isin(idle) & (name == "fbar"))
+            chart.line(values.index, values, colour(index), entry, 1.4, dash(index))
+        explain_if_empty(chart, "Not available")
+        charts.append(chart)
+    return draw(charts, ax, color, label)
 
 
 def unit(quantity: str, stock: Stock | None) -> str:
@@ -228,3 +296,10 @@ def _reported_catch(fit: Fit, in_numbers: bool) -> np.ndarray:
             numbers[uncaught & ~np.isnan(numbers).all(axis=1, keepdims=True)] = 0.0
         total += np.sum(numbers if in_numbers else numbers * fleet.weight, axis=1)
     return np.where(np.isnan(total), given[0], total) if given else total
+
+
+def _full_fit(result: "Retrospective | LeaveOneOut", name: str, since: int | None) -> Chart:
+    chart, table = yearly_chart(name, result.fit), shown_summary(result.fit).loc[since:]
+    chart.band(table.index, table[f"{name}_lower"], table[f"{name}_upper"], GREY, opacity=0.18)
+    chart.line(table.index, table[name], INK, width=2.0)
+    return chart
