@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from jaxassess.arrays import Values
+from jaxassess.engine.fingerprint import fingerprint
 from jaxassess.engine.parameters import Layout
 from jaxassess.errors import InputError
 from jaxassess.inference.model import BaseModel
@@ -53,7 +54,7 @@ class Estimator:
 
         self.constant, self.starter = False, None
         # Our own checks read only where the zeros and gaps are; a user's may read anything.
-        unchecked = type(model).check.__module__.startswith("jaxassess.")
+        unchecked = fingerprint(type(model).check).portable
         regular = operating.template.regular(stack([data for _, data in probes]))
         if self.shares_data and unchecked and regular.all():
             limits = [other.constraints._replace(home=None) for other in problems]
