@@ -143,6 +143,15 @@ def test_the_state_space_model_gives_catch_options_unasked():
     assert table["catch"].is_monotonic_increasing and table["next_ssb"].is_monotonic_decreasing
 
 
+def test_a_printed_forecast_fits_a_terminal_and_shows_every_column():
+    result = ja.forecast(discarding_fit(), rule=RULE)
+    lines = repr(result).splitlines()
+    assert max(map(len, lines)) <= 100
+    headers = [above.split() for above, line in zip(lines, lines[1:]) if line.strip() == "year"]
+    assert sum(headers, []) == list(result.table)
+    assert not any(header[0].endswith(("_lower", "_upper")) for header in headers)
+
+
 def test_catch_options_are_forecasts_that_share_their_draws():
     fit = levels_fit()
     draws = ja.forecast(fit, catch={2015: 50, 2016: 60}).draws
