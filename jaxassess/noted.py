@@ -1,9 +1,11 @@
 """A table of results that carries its assumptions with it."""
 
 import html
+import re
 from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import partial
+from itertools import pairwise
 from os import PathLike
 from pathlib import Path
 
@@ -21,6 +23,7 @@ def brief(value: float, digits: int = 4) -> str:
 
 
 _number = partial(brief, digits=3)
+_WIDTH = 100  # of a printed table, in characters
 
 
 def spread(name: str, draws: Array, level: float) -> dict[str, np.ndarray]:
@@ -40,6 +43,22 @@ def write_csv(table: pd.DataFrame, path: str | PathLike | None) -> str | None:
     return None
 
 
+def _folded(table: pd.DataFrame) -> str:
+    """Blocks of columns that fit a terminal. An estimate stays beside its interval or its error."""
+
+    def text(end: int) -> str:
+        return table.iloc[:, start:end].to_string(float_format=_number, na_rep="")
+
+    stems = [re.sub("_(lower|upper|mcse)$", "", str(name)) for name in table.columns]
+    ends = [i for i in range(1, len(stems)) if stems[i] != stems[i - 1]] + [len(stems)]
+    blocks, start = [], 0
+    for end, following in pairwise(ends):
+        if max(map(len, text(following).splitlines())) > _WIDTH:
+            blocks.append(text(end))
+            start = end
+    return "\n\n".join([*blocks, text(len(stems))])
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class NotedTable:
     """`table` is a pandas frame; `notes` says what was assumed. `result[column]` reads a column."""
@@ -56,8 +75,8 @@ class NotedTable:
         return write_csv(self.table, path)
 
     def __repr__(self) -> str:
-        table = self.table.to_string(float_format=_number, na_rep="")
-        return "\n".join([self.title, table, *(f"Note: {note}" for note in self.notes)])
+        notes = (f"Note: {note}" for note in self.notes)
+        return "\n".join([self.title, _folded(self.table), *notes])
 
     def _repr_html_(self) -> str:
         table = self.table.to_html(float_format=_number, na_rep="")

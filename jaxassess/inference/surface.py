@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import PyTree
 
+from jaxassess.arguments import whole
 from jaxassess.arrays import Array
 from jaxassess.engine.parameters import TRANSFORMS
 from jaxassess.engine.status import Status
@@ -49,8 +50,7 @@ def surface(
     names, layout = (first, second), fit.posed.layout
     for name in values or ():
         require_choice("name in values:", name, names)
-    if not isinstance(points, int) or points < 2:
-        raise InputError(f"points is {points!r}. Give a whole number, 2 or more.")
+    points = whole(points, "points", 2)
     groups = [_tied_to(fit, name) for name in names]
     if np.any(groups[0] & groups[1]):
         raise InputError(f"{first} and {second} are one parameter. Name two different ones.")

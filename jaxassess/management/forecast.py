@@ -9,7 +9,6 @@ import pandas as pd
 from jaxassess.arguments import amount, normal_quantile, whole
 from jaxassess.dynamics.roots import MAX_F
 from jaxassess.errors import InputError, listing
-from jaxassess.management.folding import folded
 from jaxassess.management.futures import Futures, Paths
 from jaxassess.management.recent import Assumed, Recent
 from jaxassess.management.reference_points import levels_of_f
@@ -75,9 +74,6 @@ class Forecast(NotedTable):
     def catch_at_age(self, quantile: float = 0.5) -> pd.DataFrame:
         """Numbers caught, discards included, by year and age."""
         return self._by_age("catch_at_age", quantile)
-
-    def __repr__(self) -> str:
-        return folded(self)
 
     def _by_age(self, name: str, quantile: float) -> pd.DataFrame:
         if amount(quantile, "quantile") > 1:

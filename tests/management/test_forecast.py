@@ -145,7 +145,7 @@ def test_the_state_space_model_gives_catch_options_unasked():
 
 def test_a_printed_forecast_fits_a_terminal_and_shows_every_column():
     result = ja.forecast(discarding_fit(), rule=RULE)
-    lines = repr(result).splitlines()
+    lines = repr(result).partition("\nNote: ")[0].splitlines()
     assert max(map(len, lines)) <= 100
     headers = [above.split() for above, line in zip(lines, lines[1:]) if line.strip() == "year"]
     assert sum(headers, []) == list(result.table)

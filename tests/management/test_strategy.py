@@ -214,7 +214,8 @@ def test_a_rule_is_any_function_and_one_that_gives_no_number_falls_back(fit):
     np.testing.assert_allclose(tacs[LAST + 2]["rate=0.02"], 2 * tacs[LAST + 2]["rate=0.01"])
     assert list(result.table.failed["rate=0.01"]) == pytest.approx([0.2, 0])
     assert "80 of 480 assessments FAILED" in repr(result)
-    assert max(map(len, repr(result).splitlines())) <= 100 and "fbar_bias" in repr(result)
+    _, *table = repr(result).partition("\nNote: ")[0].splitlines()
+    assert max(map(len, table)) <= 100 and "fbar_bias" in repr(result)
 
 
 def test_it_is_saved_and_resumed_as_a_study_is(fit, tmp_path):

@@ -11,7 +11,6 @@ from jaxassess.arguments import amount, whole
 from jaxassess.data.stock import Stock
 from jaxassess.errors import InputError, choose, spans
 from jaxassess.files import csv_text, replacing, write_atomically
-from jaxassess.management.folding import folded
 from jaxassess.management.strategy.loop import ADVISED, TRUE, Evaluation
 from jaxassess.management.strategy.rules import RuleFunction
 from jaxassess.models.template import as_stock
@@ -123,7 +122,7 @@ class Strategy(NotedTable):
                 write_atomically(draft / name, csv_text(frame))
 
     def __repr__(self) -> str:
-        return folded(self._brief())
+        return repr(self._brief())
 
     def _repr_html_(self) -> str:
         return self._brief()._repr_html_()
