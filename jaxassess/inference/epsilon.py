@@ -80,11 +80,14 @@ def bias_correct(fit: ModelFit, quantity: Quantity | None = None) -> PyTree:
 
 @compiled
 def _call(quantity: Quantity, p: Values, states: Values, data: PyTree) -> PyTree:
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf, float), quantity(p, states, data))
+    found = quantity(dict(p), dict(states), data)
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, float), found)
 
 
 def _plain_and_corrected(fit: ModelFit, quantity: Quantity) -> tuple[PyTree, PyTree]:
-    plain = jax.tree.map(np.asarray, _call(quantity, fit.estimates, fit.states, fit.data))
+    # JAX would sort plain dictionaries here, and the quantity would see them in two orders.
+    at = OrderedDict(fit.estimates), OrderedDict(fit.states), fit.data
+    plain = jax.tree.map(np.asarray, _call(quantity, *at))
     leaves, structure = jax.tree.flatten(plain)
     flat = np.concatenate([np.zeros(0), *(leaf.ravel() for leaf in leaves)])
     known = np.flatnonzero(np.isfinite(flat))

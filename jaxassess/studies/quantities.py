@@ -52,6 +52,8 @@ class Quantities(eqx.Module):
         return scales
 
     def _named(self, model: BaseModel, p: Values, states: Values, data: object) -> Values:
+        # In one order, which a function that loops over them passes on to its results.
+        p, states = dict(sorted(p.items())), dict(sorted(states.items()))
         return {**model.derived(p, states, data), **self._own(model, p, states, data)}
 
     def _own(
