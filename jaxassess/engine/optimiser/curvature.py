@@ -43,7 +43,9 @@ class Space(NamedTuple):
     def faint(self, x: Array, gradient: Array, diagonal: Array) -> Array:
         """Which elements hardly affect the objective. One that may be a user's own log counts."""
         level = (abs(gradient) < _TAIL_SLOPE) & (abs(diagonal) < _TAIL_CURVATURE)
-        return self.moving & level & (self.transformed | (abs(x) < 40))
+        # In large units a slope is small too, but there Newton's step still promises a gain.
+        logged = (abs(x) < 40) & (gradient**2 < 0.01 * abs(diagonal) + 1e-20)
+        return self.moving & level & (self.transformed | logged)
 
     def in_tail(self, x: Array, gradient: Array, diagonal: Array) -> Array:
         """Which elements are sliding down an exponential tail: Newton's step does not shrink."""
