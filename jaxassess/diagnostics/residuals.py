@@ -40,7 +40,7 @@ def residuals(fit: Fit) -> pd.DataFrame:
     `standardise`, so Pearson residuals keep their skew. A model of your own must give finite values
     when later observations are NaN.
     """
-    require_converged(fit, "residuals")
+    require_converged(fit, "residuals", Fit)
     table = fit.predictions()
     names, table = set(table["fleet"]), table.dropna(subset="residual")
     if table.empty:
@@ -108,7 +108,7 @@ def process_residuals(fit: Fit, *, seed: int = 0) -> pd.DataFrame:
     They come from one joint draw of the states given the data, because those of the mode are too
     small and are correlated (Thygesen et al. 2017). Another `seed` gives another draw.
     """
-    require_converged(fit, "process residuals")
+    require_converged(fit, "process residuals", Fit)
     if not fit.states:
         raise InputError(f"{fit.model.label} has no random states, so no process residuals.")
     found = jax.device_get(_innovations(fit.problem, _noise(fit, whole(seed, "seed", 0))))

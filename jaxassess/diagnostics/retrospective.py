@@ -68,7 +68,7 @@ def retrospective(
 
     An untuned VPA fits nothing, so it has peels but no rho: the values are NaN.
     """
-    require_converged(fit, "a retrospective")
+    require_converged(fit, "a retrospective", Fit)
     peels, lag, data = whole(peels, "peels"), whole(lag, "lag", 0), fit.data
     ended = _series_names(ended, data.series, "ended")
     last_catch = last_year(data.fleets, data)
@@ -108,7 +108,7 @@ def retrospective(
 
 def leave_one_out(fit: Fit, *, surveys: str | Sequence[str] | None = None) -> LeaveOneOut:
     """Refit without each of the `surveys` in turn: by default, all that the model fits."""
-    require_converged(fit, "leave-one-out runs")
+    require_converged(fit, "leave-one-out runs", Fit)
     data, fitted = fit.data, set(fit.predictions()["fleet"])
     names = [survey.name for survey in data.surveys if survey.name in fitted]
     if not names:

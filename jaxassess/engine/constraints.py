@@ -80,7 +80,7 @@ def _by_name(layout: Layout, given: Mapping[str, ArrayLike], what: str) -> np.nd
     """A vector with the given values in place and NaN elsewhere. An element beats its array."""
     vector = np.full(layout.size, np.nan)
     for name in sorted(given, key=len):
-        where = layout.find(name)
+        where = layout.places(name, given[name])
         size = len(where) if np.ndim(given[name]) else 1
         vector[where] = _numbers(given[name], size, f"{what} of {name}")
     return vector

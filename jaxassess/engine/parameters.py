@@ -15,9 +15,10 @@ from numpy.typing import ArrayLike
 
 from jaxassess.arrays import Array
 from jaxassess.engine.tracing import pick
-from jaxassess.errors import InputError, require_choice, unknown
+from jaxassess.errors import InputError, listing, require_choice, unknown
 
 __all__ = ["TRANSFORMS", "Constraints", "Layout", "Parameter", "Transform", "pick"]
+FREE = ".unconstrained"  # ends the name of a value that stands on NumPyro's unconstrained scale
 
 
 class Transform(NamedTuple):
@@ -118,9 +119,24 @@ class Layout:
         """The positions of an element (`q.spring[3]`), an array (`q.spring`) or a family (`q`)."""
         prefixes = (f"{name}[", f"{name}.")
         found = [i for i, own in enumerate(self.names) if own == name or own.startswith(prefixes)]
+        if (free := name.partition("[")[0] + FREE) in self.shapes:
+            raise InputError(
+                f"{name} has a range that is not one fixed interval, and is estimated as {free}. "
+                "Name that, and give values on its scale."
+            )
         if not found:
             raise unknown("parameter", name, dict.fromkeys([*self.shapes, *self.names]))
         return np.array(found)
+
+    def places(self, name: str, given: object) -> np.ndarray:
+        """Where the values `given` for `name` go. A Series must have its labels in their order."""
+        where = self.find(name)
+        own = [self.names[i] for i in where]
+        labels = [str(key) for key, _ in given.items()] if hasattr(given, "items") else []
+        named = [label if label in own else f"{name}[{label}]" for label in labels]
+        if named != own and sorted(named) == sorted(own):
+            raise InputError(f"Give the values of {name} in the order {listing(own)}.")
+        return where
 
     def _map(self, function: str, values: Array, xp: ModuleType) -> Array:
         result = values

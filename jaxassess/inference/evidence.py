@@ -27,6 +27,7 @@ class Evidence:
     scales: Mapping[str, str] = field(default_factory=dict)
     log_sums: Mapping[str, float] = field(default_factory=dict)  # what converts between scales
     circular: str | None = None  # the model's label, if its predictions use what they predict
+    pooled: Array | None = None  # where `values` has covariates too: the observations, sorted
 
 
 def named_arrays(tree: PyTree) -> Values:
@@ -45,6 +46,8 @@ def differences(first: Evidence, second: Evidence) -> list[str]:
         alike = a is not None and b is not None and a.shape == b.shape
         return alike and np.allclose(a, b, rtol=1e-9, atol=0, equal_nan=True)  # type: ignore[arg-type]
 
+    if first.pooled is not None and second.pooled is not None:
+        return [] if same(first.pooled, second.pooled) else ["the observed sites"]
     ours, theirs = first.values, second.values
     names = [name for name in ours | theirs if not same(ours.get(name), theirs.get(name))]
     exact = len(first.exact) == len(second.exact) and all(map(same, first.exact, second.exact))
@@ -54,7 +57,9 @@ def differences(first: Evidence, second: Evidence) -> list[str]:
 def conversion(own: Evidence, other: Evidence, name: str) -> float:
     """What to add to a log-likelihood to put it on the scale of `other`, the evidence of `name`."""
     if differing := differences(own, other):
-        raise Incomparable(f"it is fitted to different data from {name} ({listing(differing)})")
+        reason = f"it is fitted to different data from {name} ({listing(differing)})"
+        unsure = not own.scales and (own.pooled is None or other.pooled is None)
+        raise Incomparable(reason + ". Give both the same data, covariates included" * unsure)
     shift = 0.0
     for series in own.values:
         scales = own.scales.get(series, ""), other.scales.get(series, "")

@@ -13,8 +13,8 @@ from numpy.typing import ArrayLike
 
 from jaxassess.arrays import Array, Values
 from jaxassess.engine.parameters import Parameter
-from jaxassess.errors import InputError, unknown
-from jaxassess.inference.model import BaseModel
+from jaxassess.errors import InputError, listing, unknown
+from jaxassess.inference.model import BaseModel, detached
 
 _FIELDS = {"parameters": "declared", "states": "starts"}
 _FUNCTIONS = ("negative_log_joint", "simulate", "simulate_states", "derived", "pointwise")
@@ -32,9 +32,9 @@ class JointModel(BaseModel[PyTree]):
     fit = ja.fit(ja.JointModel(negative_log_joint, parameters, {"walk": np.zeros(50)}), {"y": y})
     ```
 
-    The data may be any pytree: arrays, in dictionaries, lists and tuples. A pandas frame becomes a
-    dictionary of its columns. Each function is written in `jax.numpy`, and is given the parameters
-    `p` on their natural scale.
+    The data may be any pytree: arrays, in dictionaries, lists and tuples. A list of numbers becomes
+    an array, and a pandas frame a dictionary of its columns. Each function is written in
+    `jax.numpy`, and is given the parameters `p` on their natural scale.
 
     Args:
         negative_log_joint: of `(p, states, data)`, giving one number. Include the constants if
@@ -93,8 +93,10 @@ class JointModel(BaseModel[PyTree]):
         mode. With flat priors (`ImproperUniform`) they are those of maximum likelihood.
 
         A constrained state is integrated over its unconstrained value, which `fit.states` holds
-        as `NAME.unconstrained`. `numpyro.deterministic` sites are reported as derived quantities.
-        The model simulates by itself if each observed site is an array of the data.
+        as `NAME.unconstrained`. A parameter such as a simplex is estimated under such a name too.
+        It is then reported as a derived quantity, as `numpyro.deterministic` sites are.
+        The model simulates by itself if each observed site is an array of the data, which no
+        density also reads. Masked values count for nothing, and stay as they are.
 
         Args:
             states: names of sites, or a dictionary of their starting values.
@@ -119,7 +121,7 @@ class JointModel(BaseModel[PyTree]):
                 convert = _parameter if option == "parameters" else _floats
                 fields[_FIELDS[option]] = {name: convert(v) for name, v in (value or {}).items()}
             elif option in (others := ("name", "fixed", "start", "bounds", "shared")):
-                fields[option] = copy.deepcopy(value)
+                fields[option] = detached(option, value)
             else:
                 raise unknown(f"option of {self.label}", option, [*_FUNCTIONS, *_FIELDS, *others])
         fields["functions"] = {k: f for k, f in fields["functions"].items() if f is not None}
@@ -135,7 +137,7 @@ class JointModel(BaseModel[PyTree]):
         return self.name
 
     def prepare(self, source: object) -> tuple[PyTree, list[str]]:
-        return jax.tree.map(_plain, source), []
+        return jax.tree.map(_plain, source, is_leaf=_is_table), []
 
     def parameters(self, data: PyTree) -> dict[str, Parameter]:
         return self.declared
@@ -153,6 +155,11 @@ class JointModel(BaseModel[PyTree]):
         if not states:
             return states
         drawn = self._required("simulate_states")(key, p, states, data)
+        if isinstance(drawn, Mapping) and (left := states.keys() - drawn.keys()):
+            raise InputError(
+                f"simulate_states leaves out {listing(sorted(left))}. Draw every state, and give "
+                "back as it came only one that has a flat prior."
+            )
         return _like(states, drawn, "simulate_states", "states")
 
     def derived(self, p: Values, states: Values, data: PyTree) -> Values:
@@ -177,20 +184,33 @@ class JointModel(BaseModel[PyTree]):
 
 
 def _floats(values: ArrayLike) -> np.ndarray:
-    return np.array(values, float)
+    try:
+        return np.array(values, float)
+    except (TypeError, ValueError):
+        raise InputError(f"A starting value should be numbers, not {values!r:.60}.") from None
 
 
 def _parameter(given: Parameter | ArrayLike) -> Parameter:
     return given if isinstance(given, Parameter) else Parameter(_floats(given))
 
 
+def _is_table(node: object) -> bool:
+    """Whether it is a list of numbers, or of such lists of one length, as JSON gives an array."""
+    if not (isinstance(node, list) and node):
+        return False
+    rows = all(map(_is_table, node)) and len({*map(np.shape, node)}) == 1
+    return rows or all(isinstance(item, int | float | np.number) for item in node)
+
+
 def _plain(leaf: object) -> object:
     """Numbers as NumPy arrays of full precision, detached from the caller's. NaN if masked."""
     if isinstance(leaf, pd.DataFrame):
         return {name: _plain(column) for name, column in leaf.items()}
-    if not isinstance(leaf, pd.Series | np.ndarray | jax.Array):
+    if isinstance(leaf, np.integer | np.bool_):  # a size or a switch, as Python's own would be
+        return leaf.item()
+    if not isinstance(leaf, list | pd.Series | np.ndarray | jax.Array):
         return leaf
-    if np.ma.is_masked(leaf) and leaf.dtype.kind in "biuf":
+    if isinstance(leaf, np.ma.MaskedArray) and leaf.mask.any() and leaf.dtype.kind in "biuf":
         leaf = np.ma.filled(leaf.astype(float), np.nan)
     array = np.array(leaf)
     if array.dtype.kind not in "biuf":

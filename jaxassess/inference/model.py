@@ -29,11 +29,29 @@ def _copied(option: object) -> object:
     return option.copy() if isinstance(option, np.ndarray) else option
 
 
+def detached(name: str, option: object) -> object:
+    """An option as a model keeps it. An open end of its `bounds` may be given as None."""
+    if name in ("fixed", "start", "bounds") and not isinstance(option, Mapping):
+        if hasattr(option, "items"):
+            option = dict(option.items())
+        elif np.size(np.array(option, object)):
+            raise InputError(f"{name} takes a dictionary by parameter name, not {option!r:.60}.")
+    if name == "bounds" and isinstance(option, Mapping):
+        option = {key: _closed(ends) for key, ends in option.items()}
+    return _copied(option)
+
+
+def _closed(ends: object) -> object:
+    if isinstance(ends, tuple | list) and len(ends) == 2 and any(end is None for end in ends):
+        return tuple(far if end is None else end for end, far in zip(ends, (-np.inf, np.inf)))
+    return ends
+
+
 class _SortableOptions(type(eqx.Module)):  # type: ignore[misc]
     """JAX sorts dictionaries, so keys that mix 3 and "4+" become text before it sees them."""
 
     def __call__(cls, *args: object, **options: object) -> object:
-        options = {name: _copied(option) for name, option in options.items()}
+        options = {name: detached(name, option) for name, option in options.items()}
         for name, option in options.items():
             if isinstance(option, dict) and len({isinstance(key, str) for key in option}) > 1:
                 options[name] = {str(key): value for key, value in option.items()}
@@ -147,6 +165,10 @@ class BaseModel(eqx.Module, Generic[Data], metaclass=_SortableOptions):
     def pointwise(self, p: Values, states: Values, data: Data) -> Values:
         """The log-likelihood of each independent observation given the states, where defined."""
         return {}
+
+    def observed_values(self, p: Values, states: Values, data: Data) -> np.ndarray | None:
+        """The numbers that the likelihood is a density of; None if covariates may be among them."""
+        return None
 
     def priors(self, data: Data) -> dict[str, bool]:
         """The parameters whose prior is part of the density, and whether each is flat."""

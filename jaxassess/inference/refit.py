@@ -1,7 +1,7 @@
 """Solve, and solve again: the routines behind a fit, its fallback, peels and jitters."""
 
 from collections.abc import Mapping
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import numpy as np
 from jaxtyping import PyTree
@@ -11,7 +11,7 @@ from jaxassess.engine.status import Status
 from jaxassess.errors import InputError, listing
 from jaxassess.inference.blueprint import CONSTRAINT_OPTIONS
 from jaxassess.inference.driver import Driver, require_indices_inside, solve
-from jaxassess.inference.model import BaseModel
+from jaxassess.inference.model import BaseModel, detached
 from jaxassess.inference.problem import Problem
 
 M = TypeVar("M", bound=BaseModel)
@@ -25,7 +25,7 @@ def refit_model(model: M, options: Mapping[str, PyTree]) -> M:
     """`model` with these options. Constraints add to those that it has."""
     merged = dict(options)
     for name in options.keys() & CONSTRAINT_OPTIONS.keys():
-        old, new = getattr(model, name), options[name]
+        old, new = getattr(model, name), cast(PyTree, detached(name, options[name]))
         merged[name] = (*old, *new) if name == "shared" else {**old, **new}
     return model.replace(**merged) if merged else model
 

@@ -237,6 +237,11 @@ class ModelFit(Generic[M, Data]):
 
         It may return any pytree. The errors include the uncertainty of states and parameters.
         """
+        if not callable(quantity):
+            raise InputError(
+                f"derived takes a function of p, states and data, not {quantity!r:.60}. The "
+                "model's own quantities are in fit.parameters()."
+            )
         return self.driver.delta(self.solution, quantity)
 
     def draw(self, key: Array, count: int) -> tuple[Values, Values]:
@@ -255,7 +260,7 @@ class ModelFit(Generic[M, Data]):
         else:
             stale = [*self.model.check(self.data), *self.model.fit_notes(self.estimates, self.data)]
             notes = [note for note in notes if note not in stale]
-        model = model if data is None else model.adapted(given)
+        model = model if data is None and "fixed" not in options else model.adapted(given)
         notes += model.check(given)
         problem, solution = resolve(model, given, self.posed, options.get("start"))
         may_freeze = data is not None or bool(self.frozen)
@@ -301,9 +306,11 @@ class ModelFit(Generic[M, Data]):
         return {f"{name}_dim_{i}": range(size) for i, size in enumerate(shape)}
 
     def evidence(self) -> Evidence:
-        """Only a model knows which of its data are observations. They are counted as the
-        longest array, unless it gives its `pointwise` log-likelihood."""
+        """Only a model knows which of its data are observations. Unless it says, they are counted
+        as the terms of its `pointwise` log-likelihood, or else as the longest array."""
         arrays, at = named_arrays(self.data), (self.estimates, self.solution.states)
+        if (observed := self.model.observed_values(*self.point)) is not None:
+            return Evidence(arrays, observed.size, pooled=np.sort(observed))
         terms = jax.eval_shape(lambda p, u: self.model.pointwise(p, u, self.data), *at).values()
         longest = max((np.size(array) for array in arrays.values()), default=0)
         return Evidence(arrays, sum(term.size for term in terms) or longest)
@@ -356,10 +363,11 @@ class ModelFit(Generic[M, Data]):
         return f"<p><b>{title}</b><br>{'<br>'.join(lines)}</p>{table}{notes}"
 
 
-def require_converged(fit: ModelFit, what: str) -> None:
-    """Refuse to build `what` on a fit that is not at its optimum."""
-    if not hasattr(fit, "solution"):
-        raise InputError(f"Cannot compute {what} from a {type(fit).__name__}. Give a Fit.")
+def require_converged(fit: ModelFit, what: str, kind: type[ModelFit] = ModelFit) -> None:
+    """Refuse to build `what` on anything but a fit of this `kind`, at its optimum."""
+    if not isinstance(fit, kind):
+        wanted = "a Fit" if kind is ModelFit else "a Fit of a stock"
+        raise InputError(f"Cannot compute {what} from a {type(fit).__name__}. Give {wanted}.")
     if not fit.converged:
         raise InputError(f"Cannot compute {what} from a fit that has not converged. {fit.message}")
 

@@ -171,7 +171,7 @@ class OperatingModel:
         _, constraints = constrain(layout, declared, model.fixed, {}, model.bounds, model.shared)
         values = np.array(constraints.held if known is None else layout.join(known), dtype=float)
         for name in sorted(given, key=len):  # an element beats its array
-            where = layout.find(name)
+            where = layout.places(name, given[name])
             try:
                 chosen = np.broadcast_to(np.ravel(given[name]).astype(float), where.shape)
             except (TypeError, ValueError):

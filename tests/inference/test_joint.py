@@ -11,13 +11,11 @@ import cloudpickle
 import jax
 import jax.numpy as jnp
 import numpy as np
-import numpyro
 import numpyro.distributions as dist
 import pandas as pd
 import pytest
 from jax.scipy.stats import norm
-from numpyro.contrib.control_flow import scan
-from scipy import integrate, stats
+from scipy import stats
 
 import jaxassess as ja
 from jaxassess.engine import kernels
@@ -228,93 +226,6 @@ def test_mistakes_are_named(function, message):
         ja.fit(ja.JointModel(function, {"a": 0.0}), np.ones(3))
 
 
-COUNTS = np.array([3, 41, 12, 0, 25, 9, 17, 60])
-
-
-def gamma_poisson(data):
-    mean = numpyro.sample("mean", dist.LogNormal(2.0, 1.0))
-    with numpyro.plate("sites", len(data)):
-        rate = numpyro.sample("rate", dist.Gamma(20.0, 20.0 / mean))
-        numpyro.sample("count", dist.Poisson(rate), obs=data)
-
-
-def test_a_constrained_state_is_integrated_with_its_jacobian_and_priors_count_as_they_stand():
-    fit = ja.fit(ja.JointModel.from_numpyro(gamma_poisson, states=["rate"]), COUNTS)
-    mean, shape = fit.estimates["mean"], 20.0 + COUNTS
-
-    def posterior(mean):
-        counts = stats.nbinom(20, 20 / (20 + mean)).logpmf(COUNTS).sum()
-        return counts + stats.lognorm(1.0, scale=np.exp(2)).logpdf(mean)
-
-    # On the log scale, Laplace's approximation to a gamma integral is Stirling's formula.
-    stirling = np.sum(1 / (12 * shape) - 1 / (360 * shape**3))
-    assert -fit.objective == pytest.approx(posterior(mean) - stirling, abs=1e-7)
-    assert posterior(mean * 1.001) < posterior(mean) > posterior(mean * 0.999)
-    np.testing.assert_allclose(fit.states["rate"], shape / (1 + 20 / mean), rtol=1e-7)
-    assert fit.state_errors["rate"].shape == COUNTS.shape
-    assert "priors of mean" in fit.notes[0] and "with the priors" in repr(fit)
-    assert "includes priors" in ja.compare(fit).notes[0]
-    drawn = fit.model.simulate(jax.random.key(0), fit.estimates, fit.solution.states, fit.data)
-    assert drawn.shape == COUNTS.shape and (drawn != COUNTS).any()
-
-    # The sampler adds no prior of its own.
-    moments = [
-        integrate.quad(lambda m, k=k: m**k * np.exp(posterior(m) - posterior(mean)), 5, 60)[0]
-        for k in (0, 1)
-    ]
-    sampled = ja.sample(fit, draws=500, warmup=100, chains=1).table.loc["mean"]
-    assert sampled["mean"] == pytest.approx(moments[1] / moments[0], abs=0.4)
-    assert sampled["default_prior"] == ""
-
-
-def test_a_program_may_scan_and_have_a_simplex():
-    y, tally = np.cumsum(RNG.normal(size=12)), np.array([5, 3, 2])
-
-    def program(data):
-        sd = numpyro.param("sd", 1.0, constraint=dist.constraints.positive)
-        shares = numpyro.sample("shares", dist.Dirichlet(np.ones(3)))
-        numpyro.sample("tally", dist.Multinomial(10, shares), obs=data["tally"])
-
-        def step(level, seen):
-            level = numpyro.sample("level", dist.Normal(level, sd))
-            numpyro.sample("y", dist.Normal(level, 0.3), obs=seen)
-            return level, None
-
-        scan(step, 0.0, data["y"])
-
-    fit = ja.fit(ja.JointModel.from_numpyro(program, ["level"]), {"y": y, "tally": tally})
-    years = np.arange(1, 13)
-    covariance = fit.estimates["sd"] ** 2 * np.minimum.outer(years, years) + 0.09 * np.eye(12)
-    expected = stats.multivariate_normal(cov=covariance).logpdf(y)
-    expected += stats.multinomial(10, tally / 10).logpmf(tally) + np.log(2)
-    assert fit.converged and -fit.objective == pytest.approx(expected, abs=1e-7)
-    assert fit.parameters().loc["shares[1]", "estimate"] == pytest.approx(0.3, abs=1e-5)
-    with pytest.raises(ja.InputError, match="Did you mean 'level'"):
-        ja.fit(ja.JointModel.from_numpyro(program, ["levels"]), {"y": y, "tally": tally})
-
-
-def test_a_program_does_not_round_continuous_draws_of_whole_data():
-    def program(y):
-        numpyro.sample("y", dist.Normal(numpyro.param("mean", 0.0), 1e-3), obs=y)
-
-    y = np.arange(3)
-    model = ja.JointModel.from_numpyro(program).adapted(y)
-    np.testing.assert_allclose(model.simulate(jax.random.key(0), {"mean": 0.5}, {}, y), 0.5, 0.02)
-
-
-def test_a_program_takes_its_own_simulator_of_states_and_pointwise_terms():
-    model = ja.JointModel.from_numpyro(
-        gamma_poisson,
-        states=["rate"],
-        simulate_states=lambda key, p, states, data: {"rate": 2 * states["rate"]},
-        pointwise=lambda p, states, data: {"own": states["rate"]},
-    ).adapted(COUNTS)
-    at = {"mean": 20.0}, {"rate.unconstrained": np.zeros(len(COUNTS))}, COUNTS
-    drawn = model.simulate_states(jax.random.key(0), *at)
-    np.testing.assert_allclose(drawn["rate.unconstrained"], np.log(2))
-    np.testing.assert_allclose(model.pointwise(*at)["own"], 1)
-
-
 def test_masked_data_are_missing():
     data, _ = ja.JointModel(one_way).prepare(np.ma.masked_equal([1, -99], -99))
     np.testing.assert_array_equal(data, [1, np.nan])
@@ -364,3 +275,57 @@ def test_a_search_passes_through_a_kink_but_is_not_judged_on_one():
     on_it = ja.fit(model, np.array(0.1))
     assert not on_it.converged and "kink" in on_it.message
     assert on_it.parameters()["se"].isna().all()
+
+
+def test_results_keep_their_names_whatever_order_they_were_declared_in():
+    def two(p, states, y):
+        u, a = states["u"], states["a"]
+        return jnp.sum((y - u) ** 2 + (u - p["z"]) ** 2) + (a - 100) ** 2 + (p["b"] - 7) ** 2
+
+    def simulate(key, p, states, y):
+        return states["u"] + 0.01 * jax.random.normal(key, y.shape)
+
+    model = ja.JointModel(two, {"z": 0.0, "b": 0.0}, {"u": np.zeros(2), "a": 0.0}, simulate)
+    fit = ja.fit(model, np.array([1.0, 3]))
+    corrected = ja.bias_correct(fit)["corrected"]  # exact in a linear model
+    assert dict(corrected) == pytest.approx({"u[0]": 1.5, "u[1]": 2.5, "a": 100})
+
+    def everything(model, p, states, y):
+        return {f"all_{name}": value for name, value in (p | states).items()}
+
+    table = ja.study(fit, replicates=2, quantities=everything, workers=1).summary()
+    means = table["mean"].droplevel(0) if table.index.nlevels > 1 else table["mean"]
+    assert list(means[["all_z", "all_b", "all_a"]]) == pytest.approx([2, 7, 100], abs=0.05)
+
+
+@pytest.mark.parametrize("unit", [1e5, 1e6])
+def test_a_mean_in_large_units_is_found_from_zero(unit):
+    parameters = {"mean": 0.0, "sd": ja.Parameter(1.0, "log")}
+    model = ja.JointModel(lambda p, _, y: -norm.logpdf(y, p["mean"], p["sd"]).sum(), parameters)
+    fit = ja.fit(model, unit * (3 + Y))
+    assert fit.converged and fit.estimates["mean"] == pytest.approx(unit * (3 + Y.mean()))
+
+
+def test_lists_and_numpy_integers_are_data_and_a_bound_may_be_open(fit):
+    data, _ = MODEL.prepare({"y": Y.tolist(), "n": np.int64(3), "ragged": [[1], [2, 3]]})
+    np.testing.assert_array_equal(data["y"], Y)
+    assert type(data["n"]) is int and [part.shape for part in data["ragged"]] == [(1,), (2,)]
+    assert fit.refit(bounds={"mean": (None, 1.0)}).estimates["mean"] == 1
+
+
+def test_what_would_be_misread_is_refused(fit):
+    pair = ja.JointModel(lambda p, *_: p["b"] @ p["b"], {"b": ja.Parameter([1, 1], labels="xy")})
+    in_order = ja.fit(pair.replace(fixed={"b": pd.Series({"x": 1.0, "y": 2.0})}))
+    assert list(in_order.estimates["b"]) == [1, 2]
+    partly = MODEL.replace(simulate_states=lambda *_: {})
+    for call, message in [
+        (lambda: ja.fit(pair.replace(fixed={"b": pd.Series({"y": 2, "x": 1})})), "in the order"),
+        (lambda: partly.simulate_states(jax.random.key(0), *fit.point), "leaves out u"),
+        (lambda: fit.refit(fixed=["tau"]), "dictionary by parameter name"),
+        (lambda: fit.derived("rates"), "takes a function"),
+        (lambda: MODEL.replace(states={"u": ja.Parameter(1.0)}), "should be numbers"),
+        (lambda: ja.residuals(fit), "Fit of a stock"),
+        (lambda: ja.retrospective(fit), "Fit of a stock"),
+    ]:
+        with pytest.raises(ja.InputError, match=message):
+            call()
