@@ -47,7 +47,6 @@ P = ParamSpec("P")
 T = TypeVar("T")
 Executable = Callable[..., Sequence[Array]]
 
-_MOST_PROGRAMS = 128
 _MOST_MAPS = 0.6  # as a share of the limit
 _SETTINGS = ("jax_default_prng_impl", "jax_threefry_partitionable", "jax_default_matmul_precision")
 
@@ -204,11 +203,13 @@ def _executable(
     return key, recall(_executables, key, lambda: _load(key, device) or make())
 
 
-def recall(memory: OrderedDict[Hashable, T], key: Hashable, make: Callable[[], T]) -> T:
+def recall(
+    memory: OrderedDict[Hashable, T], key: Hashable, make: Callable[[], T], most: int = 128
+) -> T:
     """`memory[key]`, made if need be. The entry longest unused gives way."""
     found = memory.pop(key, None)
     memory[key] = value = make() if found is None else found
-    if len(memory) > _MOST_PROGRAMS:
+    if len(memory) > most:
         memory.popitem(last=False)
     return value
 

@@ -240,7 +240,7 @@ class ProgramModel(JointModel):
 
     def _observed_leaves(self, sites: dict[str, Site], data: PyTree) -> dict[str, int] | str:
         """Each observed site must be one array of the data, which no density also reads."""
-        (leaves, structure), places = jax.tree.flatten(data), {}
+        (leaves, structure), places = jax.tree.flatten(data), dict[str, int]()
         arrays = {i: leaf for i, leaf in enumerate(leaves) if isinstance(leaf, np.ndarray)}
         for name, site in ((n, site) for n, site in sites.items() if _is_observed(site)):
             value, seen = site["value"], np.asarray(_seen(site))
@@ -258,17 +258,17 @@ class ProgramModel(JointModel):
             other = [_disturbed(v) if i in changed else v for i, v in enumerate(leaves)]
             with dist.distribution.validation_enabled(False):
                 program = handlers.trace(handlers.substitute(self.program, values))
-                moved = _apart(program.get_trace, structure.unflatten(other))
+                moved = _apart(program.get_trace, jax.tree.unflatten(structure, other))
             for name in among:
                 if not _same_arrays(*(_layers(s[name]["fn"])[-1] for s in (sites, moved))):
                     return name
             return None
 
-        if name := reader(places.values(), [n for n, s in sites.items() if s["type"] == "sample"]):
-            return f"the distribution of {name} depends on observed values"
+        if reads := reader(places.values(), [n for n, s in sites.items() if s["type"] == "sample"]):
+            return f"the distribution of {reads} depends on observed values"
         floats = [i for i, leaf in arrays.items() if leaf.dtype.kind == "f"]
-        if _factors(sites) and (name := reader(floats, _factors(sites))):
-            return f"the factor {name} reads the data"
+        if _factors(sites) and (reads := reader(floats, _factors(sites))):
+            return f"the factor {reads} reads the data"
         return places or "it has no observed site"
 
 

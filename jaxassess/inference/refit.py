@@ -71,21 +71,21 @@ def _collapse(problem: Problem, failed: Solution, sound: Solution) -> str | None
 
 def resolve(
     model: BaseModel, data: PyTree, earlier: Problem, start: PyTree | None
-) -> tuple[Problem, Solution]:
+) -> tuple[Problem, Solution, list[str]]:
     """Solve from `earlier`'s optimum; failing that, unless given a `start`, from the default."""
     cold = Problem.pose(model, data, _method(earlier), earlier)
     solution = solve(_warmed(cold, earlier, start or {}))
     require_indices_inside(cold, solution)
     # A parameter with no effect may only have started on a plateau.
     if (solution.frozen.any() or not solution.converged) and start is None:
-        second = solve_with_fallback(model, cold)[0]
+        second, notes = solve_with_fallback(model, cold)
         if solution.converged:
             better = _clearly_lower(second, solution)
         else:
             better = not _clearly_lower(solution, second)
         if second.converged and better:
-            return cold, second
-    return cold, solution
+            return cold, second, notes
+    return cold, solution, []
 
 
 def least_objective(model: BaseModel, earlier: Problem, start: Mapping[str, object]) -> float:

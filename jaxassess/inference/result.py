@@ -262,7 +262,8 @@ class ModelFit(Generic[M, Data]):
             notes = [note for note in notes if note not in stale]
         model = model if data is None and "fixed" not in options else model.adapted(given)
         notes += model.check(given)
-        problem, solution = resolve(model, given, self.posed, options.get("start"))
+        problem, solution, staged = resolve(model, given, self.posed, options.get("start"))
+        notes += staged
         may_freeze = data is not None or bool(self.frozen)
         return self.solved(model, self.source, self.method, problem, solution, notes, may_freeze)
 

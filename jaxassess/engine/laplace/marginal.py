@@ -150,7 +150,7 @@ class Marginal:
         leaves, structure = jax.tree.flatten([self._start, floats])
 
         def joint(_: Values, both: Array, data: PyTree) -> Array:
-            states, floats = structure.unflatten(_split(both, [*map(np.shape, leaves)]))
+            states, floats = jax.tree.unflatten(structure, _split(both, [*map(np.shape, leaves)]))
             return self._joint((eqx.combine(floats, rest), data), states)
 
         both = np.concatenate([*map(np.ravel, leaves)])

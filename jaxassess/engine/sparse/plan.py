@@ -3,7 +3,7 @@
 import functools
 import hashlib
 from collections import OrderedDict
-from collections.abc import Callable
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 
 import jax
@@ -11,6 +11,7 @@ import numpy as np
 import scipy
 from jaxtyping import PyTree
 
+from jaxassess.engine.cache import recall
 from jaxassess.engine.sparse import supernodes
 from jaxassess.engine.sparse.colouring import Colouring, Copies, colour, copies_of
 from jaxassess.engine.sparse.elimination import Elimination
@@ -41,7 +42,7 @@ _CORE = 0.8  # the largest share of the states that peeling may leave
 _MANY_COLOURS = 16
 _MOST_PLANS = 16
 
-_plans: OrderedDict[str, "Plan"] = OrderedDict()
+_plans: OrderedDict[Hashable, "Plan"] = OrderedDict()
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,7 +128,7 @@ def plan_for(
         copies = _find_copies(joint, theta, plan, data, pattern.trust)
         if copies and 4 * copies.colouring.size < plan.colouring.size:
             copied = replace(plan, copies=copies)
-            plan = _remembered(copied.digest, lambda: copied)
+            plan = recall(_plans, copied.digest, lambda: copied, _MOST_PLANS)
     plan = replace(plan, strays=True) if pattern.strays else plan
     assert plan.elimination  # made here, and not in the middle of a trace
     return plan
@@ -143,19 +144,12 @@ def make_plan(entries: np.ndarray, size: int, device: str = "cpu", work: int = 0
         order = narrow_order(graph)
         return Plan(entries, *lower_entries(graph), order, colour(graph, order, coarse), device)
 
-    return _remembered(_digest(entries, device, coarse), build)
+    return recall(_plans, _digest(entries, device, coarse), build, _MOST_PLANS)
 
 
 def kind_of(device: jax.Device) -> str:
     """Which plan suits a device."""
     return "cpu" if device.platform == "cpu" else "gpu"
-
-
-def _remembered(key: str, make: Callable[[], Plan]) -> Plan:
-    _plans[key] = plan = _plans.pop(key, None) or make()
-    if len(_plans) > _MOST_PLANS:
-        _plans.popitem(last=False)
-    return plan
 
 
 def _digest(*parts: np.ndarray | str | int) -> str:
