@@ -304,3 +304,22 @@ def test_the_summary_splits_the_catch_into_landings_and_discards():
 def test_fbar_ages_take_their_obvious_spellings(ages):
     model = Observed(dist.Normal, fbar_ages=ages)
     assert model.fbar_range(model.prepare(simulated()[0])[0]) == range(2, 5)
+
+
+def test_a_separable_model_takes_a_process():
+    class Shared(ja.Doubleday):
+        def processes(self, data):
+            return {"effect": Independent(data.years)}
+
+        def observations(self, p, states, data):
+            found = super().observations(p, states, data)
+            own = found["canada"].inner
+            shifted = own.replacing(log_median=own.log_median + states["effect"][:, None])
+            return found | {"canada": found["canada"].replacing(inner=shifted)}
+
+    stock = ja.read_stock("cod-3ps").truncate(1983, 1992, ages=(4, 8))
+    options = {"likelihood": "lognormal", "selectivity": ["6+"]}
+    plain = ja.fit(ja.Doubleday(**options), stock)
+    nearly = ja.fit(Shared(**options, fixed={"effect.sd": 1e-4}), stock)
+    assert nearly.converged
+    assert nearly.log_likelihood == pytest.approx(plain.log_likelihood, abs=1e-4)

@@ -109,6 +109,9 @@ class SeparableModel(TotalCatchModel):
         unpack: Callable[[Array], Values],
         data: StockData,
     ) -> Array:
+        if self.processes(data):  # least squares knows nothing of random effects
+            return x
+
         def objective(x: Array) -> Array:
             return self.negative_log_joint(unpack(x), {}, data)
 
