@@ -93,7 +93,11 @@ class Bootstrap(Shown):
             self._unjudged = {name for name, unseen in zip(names, quantities) if unseen}
             for name, unseen in arrays.items():
                 self._unjudged.update(layout.names[layout.slices[name]] if unseen else ())
-            self.notes = [*self.notes, "Nothing is corrected for bias. That needs redraw_states."]
+            self.notes = [
+                *self.notes,
+                "The states were kept. So nothing is corrected for bias, and the intervals leave "
+                "out the states' own chance and can be far too narrow. See redraw_states.",
+            ]
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """By quantity: the fit's estimate, its bias, a corrected estimate, and an interval.
