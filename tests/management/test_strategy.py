@@ -105,12 +105,37 @@ def test_future_catches_have_the_models_observation_error(fit):
     result = run(fit, years=2, replicates=1, assessment="perfect")
     world, draw = result._job.loop.world, Draw(fit.estimates, fit.states, None)
     keys = jax.random.split(jax.random.key(0), 300)
-    gauges = jax.jit(jax.vmap(lambda key: world.gauges(draw, key)))(keys)
+    gauges = jax.jit(jax.vmap(lambda key: world.gauges(draw, key, key)))(keys)
     errors = np.log(gauges["catch"].draws / gauges["catch"].reference[:, None])
     assert errors.mean() == pytest.approx(0, abs=0.01)
     assert errors.std() == pytest.approx(0.15, rel=0.05)
     q = np.exp(np.log(gauges["canada"].draws / gauges["canada"].reference[:, None]).mean((0, 1)))
     np.testing.assert_allclose(q[:-1], fit.estimates["q.canada"], rtol=0.08)
+
+
+class YearEffects(ja.Adapt):
+    def processes(self, data):
+        return {"effect": ja.processes.AR1(data.years)}
+
+    def observations(self, p, states, data):
+        population, survey = self.surveyed_population(p, data), data.surveys[0]
+        index = self.log_index(p, survey, population, data) + states["effect"][:, None]
+        own = ja.likelihoods.LogNormal(index, jnp.sqrt(p[f"sigma2.{survey.name}"]))
+        return super().observations(p, states, data) | {survey.name: own}
+
+
+def test_a_process_in_the_observations_goes_on(stock):
+    fixed = {"effect.sd": 0.4, "effect.rho": 0.5, "sigma2.canada": 0.01}
+    fit = ja.fit(YearEffects(errors="independent", fixed=fixed), stock)
+    world = run(fit, years=4, replicates=1, recruitment="resample")._job.loop.world
+    draw = Draw(fit.estimates, {"effect": np.ones(10)}, None)
+    keys = jax.vmap(jax.random.split)(jax.random.split(jax.random.key(0), 2000))
+    gauge = jax.jit(jax.vmap(lambda pair: world.gauges(draw, *pair)["canada"]))(keys)
+    errors = np.log(gauge.draws / gauge.reference[:, None] / fit.estimates["q.canada"])[:, :4, 0]
+    left = 0.5 ** np.arange(4)
+    np.testing.assert_allclose(errors.mean(axis=0), left, atol=0.03)
+    stationary = 0.4**2 / (1 - 0.5**2)
+    np.testing.assert_allclose(errors.var(axis=0), 0.01 + stationary * (1 - left**2), rtol=0.12)
 
 
 @pytest.mark.filterwarnings("ignore:The breakpoint")

@@ -60,7 +60,7 @@ class Loop(eqx.Module):
         world, own, assessor, lag = self.world, self.management, self.assessor, self.lag
         keys, first = jax.random.split(key_of(self.seed, index), 3), world.years.start
         past, population = world.past(draw)
-        gauges = world.gauges(draw, keys[1]) if assessor else {}
+        gauges = world.gauges(draw, keys[1], keys[0]) if assessor else {}
         status_quo = past.fbar(world.grid, world.recent.fbar_ages)[first - world.grid.years.start]
 
         def advise(state: _State, year: Array, now: Year) -> tuple[Memory | None, Values]:

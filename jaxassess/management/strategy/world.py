@@ -24,6 +24,7 @@ from jaxassess.management.projection import Population, continued, onward, popul
 from jaxassess.management.recent import Recent, yearly_conditions
 from jaxassess.management.stock_recruit import Curves
 from jaxassess.management.years import rows
+from jaxassess.models import declared
 from jaxassess.models.model import Model
 
 RECENT = 5  # observations of a series that show which of its ages are still sampled
@@ -135,7 +136,7 @@ class World(eqx.Module):
         """Each year has the fishing pattern of a recent one, picked at random."""
         recent, count, keys = self.recent, len(self.years), jax.random.split(key, 4)
         trajectory = self.model.trajectory(draw.p, draw.states, self.data)
-        data, ahead = trajectory.biology(self.data), max(self.years.stop - recent.base_year, 1)
+        data, ahead = trajectory.biology(self.data), self._ahead
         paths = onward(self.model, recent, ahead, keys[0], draw.p, draw.states, self.data)
 
         # One more year than is simulated: recruits of age 0 need the next year's spawners.
@@ -213,16 +214,23 @@ class World(eqx.Module):
             recruits = jnp.where(jnp.isnan(numbers[0]), recruits, numbers[0])
         return after._replace(numbers=jnp.asarray(numbers).at[0].set(recruits))
 
-    def gauges(self, draw: Draw, key: Array) -> dict[str, Gauge]:
-        """The errors and catchability of every observation to come, by series."""
+    def gauges(self, draw: Draw, key: Array, future_key: Array) -> dict[str, Gauge]:
+        """The errors and catchability of every observation to come, by series.
+
+        The model's processes go on as they do in `future` under the `future_key`.
+        """
         model, sampled, count = self.model, dict(self.sampled), len(self.years) + 1
         filled = self.data.with_values([_filled(s, sampled.get(s.name)) for s in self.data.series])
-        keys = jax.random.split(key, count)
-        drawn = jax.vmap(
-            lambda key: [s.values for s in model.simulate(key, draw.p, draw.states, filled).series]
-        )(keys)
         point = draw.p, draw.states, model.conditioning(filled)
         trajectory, distributions = model.trajectory(*point), model.distributions(*point)
+
+        def later(key: Array, moved: Values) -> tuple[list[Array], Trajectory]:
+            at = draw.p, draw.states | moved
+            observed = model.simulate(key, *at, filled).series
+            return [series.values for series in observed], model.trajectory(*at, point[2])
+
+        keys = jax.random.split(key, count)
+        drawn, behind = jax.vmap(later)(keys, self._moved_on(draw, future_key, count))
         gauges = {}
         for series, values in zip(self.data.series, drawn):
             if series.name not in sampled:
@@ -237,7 +245,11 @@ class World(eqx.Module):
                 # A model may have no numbers in a year that has a survey and no catch.
                 last = min(sampled[series.name].last, self.recent.last_catch)
                 row = _last_row(series, last - self.data.years.start)
-                gauge = Gauge(values[:, row], followed[row], _power(fitted, followed))
+                power = _power(fitted, followed)
+                # What the processes did to the stock is taken out, since `observe` puts that in.
+                own = jax.vmap(self._followed, (0, None, None))(behind, series, self.data)[:, row]
+                back = jnp.where(own > 0, followed[row] / own, 1.0) ** power
+                gauge = Gauge(values[:, row] * back, followed[row], power)
             gauges[series.name] = gauge
         return gauges
 
@@ -255,6 +267,21 @@ class World(eqx.Module):
                 sampling.due(year), bias * draws[elapsed] * change**power, jnp.nan
             )
         return seen
+
+    def _moved_on(self, draw: Draw, key: Array, count: int) -> Values:
+        """Each process's states `count` times: in copy i, a year has those of i years later."""
+        at = draw.p, draw.states, self.data, self.recent.base_year - self.data.years.start
+        following = self.model.future_states(jax.random.split(key, 4)[0], *at, self._ahead)
+        moved: Values = {}
+        for name, _, _, past, last in declared.running(self.model, *at):
+            whole = jnp.concatenate([past[: last + 1], following[name]])
+            years = np.add.outer(np.arange(count), np.arange(len(past)))
+            moved[name] = whole[np.minimum(years, len(whole) - 1)]
+        return moved
+
+    @property
+    def _ahead(self) -> int:
+        return max(self.years.stop - self.recent.base_year, 1)
 
     def _followed(self, trajectory: Trajectory, series: Series, data: StockData) -> Array:
         names = [fleet.name for fleet in data.fleets]
