@@ -56,7 +56,7 @@ def laplace_check(fit: ModelFit, replicates: int = 200, *, seed: int = 0) -> Lap
         raise InputError("No parameter is estimated inside its range, so there is no score.")
     least, seed = int(free.sum()) + _SPARE, whole(seed, "seed", 0)
 
-    marginal, joint, redrawn = [], [], _redraws(problem)
+    marginal, joint, redrawn = [], [], redraws(problem)
     for index in progress(range(whole(replicates, "replicates", least)), "Simulating scores"):
         replicate, gradient = jax.device_get(_simulate(problem, np.array([seed, index]), redrawn))
         evaluation = Driver(replicate).evaluate()
@@ -113,7 +113,8 @@ def laplace_check(fit: ModelFit, replicates: int = 200, *, seed: int = 0) -> Lap
     return LaplaceCheck(title, table, tuple(notes), p_value, joint_p_value)
 
 
-def _redraws(problem: Problem) -> bool:
+def redraws(problem: Problem) -> bool:
+    """Whether the model can simulate its states."""
     at = (jax.random.key(0), problem.values(problem.x), problem.states)
     try:
         jax.eval_shape(

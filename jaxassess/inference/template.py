@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Generic, TypeVar
+from typing import TYPE_CHECKING, ClassVar, Generic, TypeVar
 
 import equinox as eqx
 import jax
@@ -28,6 +28,8 @@ class Template(Generic[Data]):
     model: "BaseModel[Data]"
     source: object
     data: Data
+
+    keeps_states: ClassVar[bool] = False  # whether a bootstrap does so, unless it is told
 
     @property
     def title(self) -> str:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, cast
+from typing import TYPE_CHECKING, ClassVar, cast
 
 import jax
 import numpy as np
@@ -32,6 +32,8 @@ class StockTemplate(Template[StockData]):
 
     model: "Model"
     source: Stock
+
+    keeps_states: ClassVar[bool] = True  # redrawn over decades, it would be quite another stock
 
     @property
     def title(self) -> str:

@@ -11,6 +11,7 @@ from jaxassess.arrays import Array, Values
 from jaxassess.engine.cache import compiled
 from jaxassess.engine.parameters import TRANSFORMS
 from jaxassess.errors import InputError
+from jaxassess.inference.laplace_check import redraws
 from jaxassess.inference.result import ModelFit
 from jaxassess.studies.operating import OperatingModel, Simulator
 from jaxassess.studies.quantities import Function, Quantities
@@ -25,14 +26,15 @@ def bootstrap(
     replicates: int = 500,
     seed: int = 0,
     quantities: str | Function = "final",
-    redraw_states: bool = False,
+    redraw_states: bool | None = None,
     **options: Any,
 ) -> "Bootstrap":
     """Intervals and bias correction from refits to data simulated from `fit`.
 
     Unless `redraw_states`, every replicate observes the fitted states again. Those are smoother
     than the model says, so the refits' bias is not the estimator's: nothing is corrected, and the
-    parameters of the states' process get no interval. `replicates`, `seed`, `quantities` and
+    parameters of the states' process get no interval. By default a stock's states are kept, and
+    any other model's are redrawn if it can draw them. `replicates`, `seed`, `quantities` and
     `options` (`folder`, `workers` and so on) are those of `study`.
     """
     operating = _operating(fit, redraw_states)
@@ -86,6 +88,7 @@ class Bootstrap(Shown):
         table = fit.parameters()
         self._original |= dict(zip(table.index, zip(table["estimate"], table["se"])))
         self._kept_states = bool(operating.states) and not operating.redraw_states
+        self._doubtful = self._kept_states and not operating.template.keeps_states
         self._unjudged: set[str] = set()
         if self._kept_states:
             layout = operating.layout
@@ -118,6 +121,8 @@ class Bootstrap(Shown):
             rows[name] = resampled(*self._original[name], truth, estimate, se, scale, level)
             if self._kept_states:
                 rows[name]["corrected"] = np.nan
+            if self._doubtful and float(rows[name]["bootstrap_se"]) < 0.6 * self._original[name][1]:
+                rows[name]["interval"] = "too narrow without redraw_states"
             if name in self._unjudged:
                 blank = ["bootstrap_se", "bias", "bias_mcse", "lower", "upper"]
                 rows[name] |= {**dict.fromkeys(blank, np.nan), "interval": "needs redraw_states"}
@@ -226,7 +231,9 @@ def _of_process(simulator: Simulator, measured: Quantities) -> tuple[Values, Arr
     return dict(zip(p, unseen)), spreads & ~others
 
 
-def _operating(fit: ModelFit, redraw_states: bool) -> OperatingModel:
+def _operating(fit: ModelFit, redraw_states: bool | None) -> OperatingModel:
     if not isinstance(fit, ModelFit):
         raise InputError(f"Give the result of jaxassess.fit, not a {type(fit).__name__}.")
+    if redraw_states is None:
+        redraw_states = not fit.model.template.keeps_states and redraws(fit.posed)
     return OperatingModel(fit, redraw_states=redraw_states)
