@@ -11,6 +11,7 @@ from numpyro.distributions import constraints
 
 from jaxassess.arrays import Array
 from jaxassess.engine.laplace.marginal import traced
+from jaxassess.engine.parameters import FREE
 from jaxassess.errors import InputError, listing
 from jaxassess.inference.result import ModelFit
 
@@ -95,6 +96,8 @@ def resolve(fit: ModelFit, priors: Mapping[str, Prior]) -> tuple[dict[str, Prior
         own = built_in.get(name.partition("[")[0])
         if i in owners and own is False:
             raise InputError(f"{name} has a prior in its model already. Drop one of the two.")
+        if i in owners and name.partition("[")[0].endswith(FREE):
+            raise InputError(f"{name} is on NumPyro's own scale. Give its prior in the program.")
         if own is not None and i not in owners:
             sites[name] = _flat(lower[i], upper[i])
         elif i in owners:

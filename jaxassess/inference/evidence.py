@@ -27,7 +27,7 @@ class Evidence:
     scales: Mapping[str, str] = field(default_factory=dict)
     log_sums: Mapping[str, float] = field(default_factory=dict)  # what converts between scales
     circular: str | None = None  # the model's label, if its predictions use what they predict
-    pooled: Array | None = None  # where `values` has covariates too: the observations, sorted
+    pooled: Array | None = None  # where `values` has covariates too: the observations alone
 
 
 def named_arrays(tree: PyTree) -> Values:

@@ -96,7 +96,8 @@ class JointModel(BaseModel[PyTree]):
         as `NAME.unconstrained`. A parameter such as a simplex is estimated under such a name too.
         It is then reported as a derived quantity, as `numpyro.deterministic` sites are.
         The model simulates by itself if each observed site is an array of the data, which no
-        density also reads. Masked values count for nothing, and stay as they are.
+        density also reads, and it has no factor, scale or censoring. Masked values count for
+        nothing, and stay as they are. Sites that are `shared` keep all their priors.
 
         Args:
             states: names of sites, or a dictionary of their starting values.

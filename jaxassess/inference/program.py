@@ -1,13 +1,14 @@
 """An ordinary NumPyro program as a joint model, with some of its sites integrated out."""
 
 import copy
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Self
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import numpyro.distributions as dist
 from jaxtyping import PyTree
 from numpy.typing import ArrayLike
 from numpyro import handlers
@@ -19,8 +20,21 @@ from jaxassess.arrays import Array, Values
 from jaxassess.engine.parameters import FREE, Parameter
 from jaxassess.errors import InputError, listing, unknown
 from jaxassess.inference.joint import JointModel
+from jaxassess.inference.sites import (
+    Drawing,
+    Site,
+    Sites,
+    drawing,
+    factors,
+    is_flat,
+    is_latent,
+    observed,
+    redrawn,
+    same_arrays,
+    unmasked,
+    weighting,
+)
 
-Site = dict[str, PyTree]
 _TRANSFORMS = {(0.0, np.inf): "log", (0.0, 1.0): "logit", (-1.0, 1.0): "correlation"}
 
 
@@ -30,7 +44,7 @@ class ProgramModel(JointModel):
     program: Callable[[PyTree], object]
     integrated: dict[str, ArrayLike | None]
     flat: dict[str, bool] | None  # whether each parameter's prior is
-    leaves: dict[str, int] | str  # where in the data each observed site is, or why it has no place
+    drawn: Drawing
 
     def __init__(
         self,
@@ -41,14 +55,22 @@ class ProgramModel(JointModel):
     ) -> None:
         if not callable(program):
             raise InputError(f"from_numpyro needs a function of the data, not {program!r:.60}.")
-        names = [states] if isinstance(states, str) else states
-        self.integrated = dict(states) if isinstance(states, Mapping) else dict.fromkeys(names)
-        self.program, self.flat, self.leaves = program, None, {}
+        _require_own_sites(options)
+        self.program, self.integrated = program, _by_name(states)
+        self.flat, self.drawn = None, Drawing({}, "", "")
         super().__init__(program, name=name or getattr(program, "__name__", "program"), **options)  # type: ignore[arg-type]
 
+    def replace(self, **options: PyTree) -> Self:
+        _require_own_sites(options)
+        model = super().replace(**{k: v for k, v in options.items() if k != "states"})
+        if "states" in options:
+            vars(model).update(integrated=_by_name(options["states"]), flat=None)
+        return model
+
     def adapted(self, data: PyTree) -> Self:
+        data = _in_jax(data)
         sites = self._run(data, self._start)
-        latent = {name: site for name, site in sites.items() if _is_latent(site)}
+        latent = {name: site for name, site in sites.items() if is_latent(site)}
         for name in self.integrated:
             if name not in latent or latent[name]["type"] == "param":
                 raise unknown(
@@ -65,12 +87,13 @@ class ProgramModel(JointModel):
         declared, starts, flat = {}, {}, {}
         for name, site in latent.items():
             support = _support(site)
-            free = np.asarray(biject_to(support).inv(site["value"]), float)
+            start = self._state_start(site) if name in self.integrated else site["value"]
+            free = np.asarray(biject_to(support).inv(start), float)
             ends = _ends(support)
             if name in self.integrated:
                 starts[name if ends == (-np.inf, np.inf) else name + FREE] = free
                 continue
-            constant = _same_arrays(support, _support(moved[name]))
+            constant = same_arrays(support, _support(moved[name]))
             if constant and ends is not None:
                 parameter = _within(np.asarray(site["value"], float), *ends)
             elif constant and name in self.fixed:
@@ -79,9 +102,10 @@ class ProgramModel(JointModel):
                 name, parameter = name + FREE, Parameter(free)
             declared[name] = parameter
             if site["type"] == "sample":
-                flat[name] = _is_flat(site["fn"])
-        leaves = self._observed_leaves(moved, data)
-        vars(model).update(declared=declared, starts=starts, flat=flat, leaves=leaves)
+                flat[name] = is_flat(site)
+        generic = handlers.substitute(self.program, {name: moved[name]["value"] for name in latent})
+        drawn = drawing(partial(_traced, generic), data)
+        vars(model).update(declared=declared, starts=starts, flat=flat, drawn=drawn)
         return model
 
     def parameters(self, data: PyTree) -> dict[str, Parameter]:
@@ -103,6 +127,7 @@ class ProgramModel(JointModel):
         ]
 
     def negative_log_joint(self, p: Values, states: Values, data: PyTree) -> Array:
+        p, states, data = _in_jax((p, states, data))
         program = handlers.substitute(self.program, self._natural(p, states, data))
         return _apart(potential_energy, program, (data,), {}, _bare(states))
 
@@ -120,13 +145,20 @@ class ProgramModel(JointModel):
     def pointwise(self, p: Values, states: Values, data: PyTree) -> Values:
         if "pointwise" in self.functions:
             return super().pointwise(p, states, data)
-        sites = self._sites(p, states, data).items()
-        return {n: s["fn"].log_prob(s["value"]) for n, s in sites if _is_observed(s)}
+        sites = self._sites(p, states, data)
+        return {
+            name: site["fn"].log_prob(site["value"])
+            * (1 if site["scale"] is None else site["scale"])
+            for name, site in observed(sites).items()
+            if not factors(sites)
+        }
 
     def observed_values(self, p: Values, states: Values, data: PyTree) -> np.ndarray | None:
-        sites = self._sites(p, states, data)
-        seen = [np.asarray(s["value"])[_seen(s)] for s in sites.values() if _is_observed(s)]
-        return None if _factors(sites) else np.concatenate([np.zeros(0), *seen])
+        if weighting(sites := self._sites(p, states, data)):
+            return None
+        masks = [(site["value"], np.asarray(unmasked(site))) for site in observed(sites).values()]
+        parts = [np.broadcast_to(value, seen.shape)[seen].astype(float) for value, seen in masks]
+        return np.concatenate([np.zeros(0), *sorted(parts, key=lambda v: (len(v), v.sum()))])
 
     def log_jacobian(self, p: Values, states: Values, data: PyTree) -> Array | float:
         if not (free := _bare({name: v for name, v in p.items() if name.endswith(FREE)})):
@@ -140,15 +172,11 @@ class ProgramModel(JointModel):
     def simulate(self, key: Array, p: Values, states: Values, data: PyTree) -> PyTree:
         if "simulate" in self.functions:
             return super().simulate(key, p, self.revealed(p, states, data), data)
-        if isinstance(places := self._known(data).leaves, str):
-            raise self._no_simulator("simulate", places)
+        places, reason, _ = self._known(data).drawn
+        self._refuse_to("simulate", reason)
         sites, (leaves, structure) = self._sites(p, states, data), jax.tree.flatten(data)
         for (name, at), own in zip(places.items(), jax.random.split(key, len(places))):
-            law, old = sites[name]["fn"], leaves[at]
-            drawn = law.expand(old.shape[: old.ndim - law.event_dim]).sample(own)
-            if drawn.dtype.kind != "f":  # whole numbers may also be data for a continuous law
-                drawn = drawn.astype(old.dtype)
-            leaves[at] = jnp.where(_seen(sites[name]) & ~jnp.isnan(old), drawn, old)
+            leaves[at] = redrawn(own, sites[name], leaves[at])
         return jax.tree.unflatten(structure, leaves)
 
     def simulate_states(self, key: Array, p: Values, states: Values, data: PyTree) -> Values:
@@ -156,25 +184,34 @@ class ProgramModel(JointModel):
         if "simulate_states" in self.functions:
             natural = {name: kept[name] for name in self.integrated}
             kept |= super().simulate_states(key, p, natural, data)
-        sites = self._sites(p, states, data)
-        if "simulate_states" not in self.functions and (factors := _factors(sites)):
-            raise self._no_simulator("simulate_states", f"{factors[0]} is a factor")
-        flat = [name for name, site in sites.items() if _is_flat(site.get("fn"))]
-        redrawn = set() if "simulate_states" in self.functions else {*self.integrated} - {*flat}
-        given = {name: value for name, value in kept.items() if name not in redrawn}
-        program = handlers.seed(handlers.substitute(self.program, given), key)
-        sites = _apart(handlers.trace(program).get_trace, data)
+        else:
+            self._refuse_to("simulate_states", self._known(data).drawn.no_states)
+            sites = self._sites(p, states, data)
+            kept = {n: v for n, v in kept.items() if n not in self.integrated or is_flat(sites[n])}
+        sites = _traced(handlers.seed(handlers.substitute(self.program, kept), key), data)
         drawn = {name: sites[name.removesuffix(FREE)] for name in states}
         return {name: biject_to(_support(site)).inv(site["value"]) for name, site in drawn.items()}
 
     def _known(self, data: PyTree) -> Self:
         return self.adapted(data) if self.flat is None else self
 
-    def _no_simulator(self, function: str, reason: str) -> InputError:
-        return InputError(
-            f"{self.label} has no simulator for this, because {reason}. Give it one: "
-            f"from_numpyro(..., {function}=f), where f takes (key, p, states, data)."
-        )
+    def _refuse_to(self, function: str, reason: str) -> None:
+        if reason:
+            raise InputError(
+                f"{self.label} has no simulator for this, because {reason}. Give it one: "
+                f"from_numpyro(..., {function}=f), where f takes (key, p, states, data)."
+            )
+
+    def _state_start(self, site: Site) -> Array:
+        given, shape = self.integrated[site["name"]], np.shape(site["value"])
+        try:
+            return (
+                site["value"] if given is None else np.broadcast_to(np.array(given, float), shape)
+            )
+        except ValueError:
+            raise InputError(
+                f"Start the states {site['name']} at numbers of shape {shape}."
+            ) from None
 
     def _held(self, site: Site, support: constraints.Constraint) -> np.ndarray:
         """A fixed site needs no unconstrained scale."""
@@ -194,31 +231,28 @@ class ProgramModel(JointModel):
 
     def _values(self, p: Values, states: Values, data: PyTree) -> Values:
         """Every latent site on its natural scale."""
+        p, states, data = _in_jax((p, states, data))
         own = {name: v for name, v in states.items() if name + FREE not in states}
         plain = {name: v for name, v in (p | own).items() if not name.endswith(FREE)}
         free = _bare({name: v for name, v in (p | own).items() if name.endswith(FREE)})
         program = handlers.substitute(self.program, plain)
         return plain | (_apart(constrain_fn, program, (data,), {}, free) if free else {})
 
-    def _sites(self, p: Values, states: Values, data: PyTree) -> dict[str, Site]:
-        program = handlers.substitute(self.program, self._values(p, states, data))
-        return _apart(handlers.trace(program).get_trace, data)
+    def _sites(self, p: Values, states: Values, data: PyTree) -> Sites:
+        return _traced(handlers.substitute(self.program, self._values(p, states, data)), data)
 
-    def _run(self, data: PyTree, choose: Callable[[Site], Array | None]) -> dict[str, Site]:
-        program = handlers.substitute(handlers.seed(self.program, 0), substitute_fn=choose)
-        return _apart(handlers.trace(program).get_trace, data)
+    def _run(self, data: PyTree, choose: Callable[[Site], Array | None]) -> Sites:
+        return _traced(handlers.substitute(handlers.seed(self.program, 0), None, choose), data)
 
     def _start(self, site: Site) -> Array | None:
         """Zero on the unconstrained scale if the prior allows that well, and else its median."""
-        if not _is_latent(site):
+        if not is_latent(site):
             return None
         if _support(site).is_discrete:
             raise InputError(f"The site {site['name']} is discrete. Sum over it in the program.")
         transform = biject_to(_support(site))
         if site["type"] == "param":
             return None
-        if self.integrated.get(site["name"]) is not None:
-            return jnp.asarray(self.integrated[site["name"]], float)
         shape = (*site["kwargs"].get("sample_shape", ()), *site["fn"].shape())
         zero = jnp.zeros(transform.inverse_shape(shape))
         try:
@@ -229,47 +263,33 @@ class ProgramModel(JointModel):
         spans_zero = (low < 0) & (high > 0)
         return transform(zero + jnp.where(spans_zero | ~jnp.isfinite(median), 0.0, median))
 
-    def _shifted(self, site: Site, latent: dict[str, Site]) -> Array | None:
+    def _shifted(self, site: Site, latent: Sites) -> Array | None:
         """Near the start, at a point of no special kind: no coefficient is zero there."""
-        if not _is_latent(site):
+        if not is_latent(site):
             return None
         usual = latent[site["name"]]["value"] if site["type"] == "param" else self._start(site)
         transform = biject_to(_support(site))
         free, shifts = transform.inv(usual), np.random.default_rng([*site["name"].encode()])
         return transform(free + shifts.uniform(0.05, 0.15, np.shape(free)))
 
-    def _observed_leaves(self, sites: dict[str, Site], data: PyTree) -> dict[str, int] | str:
-        """Each observed site must be one array of the data, which no density also reads."""
-        (leaves, structure), places = jax.tree.flatten(data), dict[str, int]()
-        arrays = {i: leaf for i, leaf in enumerate(leaves) if isinstance(leaf, np.ndarray)}
-        for name, site in ((n, site) for n, site in sites.items() if _is_observed(site)):
-            value, seen = site["value"], np.asarray(_seen(site))
-            found = [i for i, leaf in arrays.items() if leaf is value] or [
-                i
-                for i, leaf in arrays.items()
-                if leaf.shape == seen.shape and np.array_equal(leaf[seen], value[seen], True)
-            ]
-            if len(found) != 1 or found[0] in places.values():
-                return f"the site {name} is not simply one array of the data"
-            places[name] = found[0]
-        values = {name: site["value"] for name, site in sites.items() if _is_latent(site)}
 
-        def reader(changed: Collection[int], among: Collection[str]) -> str | None:
-            other = [_disturbed(v) if i in changed else v for i, v in enumerate(leaves)]
-            with dist.distribution.validation_enabled(False):
-                program = handlers.trace(handlers.substitute(self.program, values))
-                moved = _apart(program.get_trace, jax.tree.unflatten(structure, other))
-            for name in among:
-                if not _same_arrays(*(_layers(s[name]["fn"])[-1] for s in (sites, moved))):
-                    return name
-            return None
+def _by_name(states: Sequence[str] | Mapping[str, ArrayLike]) -> dict[str, ArrayLike | None]:
+    names = [states] if isinstance(states, str) else states
+    return dict(states) if isinstance(states, Mapping) else dict.fromkeys(names)
 
-        if reads := reader(places.values(), [n for n, s in sites.items() if s["type"] == "sample"]):
-            return f"the distribution of {reads} depends on observed values"
-        floats = [i for i, leaf in arrays.items() if leaf.dtype.kind == "f"]
-        if _factors(sites) and (reads := reader(floats, _factors(sites))):
-            return f"the factor {reads} reads the data"
-        return places or "it has no observed site"
+
+def _require_own_sites(options: Mapping[str, object]) -> None:
+    for name in options.keys() & {"parameters", "negative_log_joint"}:
+        raise InputError(f"A program has its own {name}. Edit it, or give fixed, start or bounds.")
+
+
+def _in_jax(tree: PyTree) -> PyTree:
+    """A program is written for JAX's arrays, which it may update with `at` or index in a scan."""
+    return jax.tree.map(lambda x: jnp.asarray(x) if eqx.is_array(x) else x, tree)
+
+
+def _traced(program: Callable[[PyTree], object], data: PyTree) -> Sites:
+    return _apart(handlers.trace(program).get_trace, _in_jax(data))
 
 
 def _apart(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
@@ -281,54 +301,6 @@ def _apart(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
 def _bare(values: Values) -> Values:
     """By the names of the sites. A revealed state gives way to its unconstrained value."""
     return {n.removesuffix(FREE): v for n, v in values.items() if n + FREE not in values}
-
-
-def _is_latent(site: Site) -> bool:
-    return site["type"] == "param" or (site["type"] == "sample" and not site["is_observed"])
-
-
-def _is_observed(site: Site) -> bool:
-    """A factor is not an observation."""
-    observed = site["type"] == "sample" and site["is_observed"]
-    return observed and not isinstance(_layers(site["fn"])[-1], dist.Unit)
-
-
-def _factors(sites: dict[str, Site]) -> list[str]:
-    return [n for n, site in sites.items() if site.get("is_observed") and not _is_observed(site)]
-
-
-def _layers(law: dist.Distribution | None) -> list[dist.Distribution | None]:
-    """From the plates and masks around a distribution to the distribution itself."""
-    wrappers = dist.ExpandedDistribution | dist.Independent | dist.MaskedDistribution
-    return [law, *_layers(law.base_dist)] if isinstance(law, wrappers) else [law]
-
-
-def _masks(law: dist.Distribution | None) -> list[dist.MaskedDistribution]:
-    return [layer for layer in _layers(law) if isinstance(layer, dist.MaskedDistribution)]
-
-
-def _seen(site: Site) -> Array:
-    """Which of an observed site's values no mask hides."""
-    seen = jnp.ones(np.shape(site["value"]), bool)
-    for law in _masks(site["fn"]):
-        seen &= jnp.reshape(law._mask, np.shape(law._mask) + (1,) * law.event_dim)
-    return seen
-
-
-def _is_flat(law: dist.Distribution | None) -> bool:
-    masked = any(layer._mask is False for layer in _masks(law))
-    return masked or isinstance(_layers(law)[-1], dist.ImproperUniform)
-
-
-def _same_arrays(first: PyTree, second: PyTree) -> bool:
-    pairs = zip(jax.tree.leaves(first), jax.tree.leaves(second))
-    return all(np.array_equal(a, b, True) for a, b in pairs)
-
-
-def _disturbed(array: np.ndarray) -> np.ndarray:
-    """Unevenly, so that no contrast among the values hides it."""
-    steps = np.random.default_rng(0).integers(1, 4, array.shape).astype(array.dtype)
-    return ~array if array.dtype == bool else array + steps
 
 
 def _support(site: Site) -> constraints.Constraint:

@@ -260,7 +260,7 @@ class ModelFit(Generic[M, Data]):
         else:
             stale = [*self.model.check(self.data), *self.model.fit_notes(self.estimates, self.data)]
             notes = [note for note in notes if note not in stale]
-        model = model if data is None and "fixed" not in options else model.adapted(given)
+        model = model if data is None and options.keys() <= {"start"} else model.adapted(given)
         notes += model.check(given)
         problem, solution, staged = resolve(model, given, self.posed, options.get("start"))
         notes += staged
@@ -311,7 +311,7 @@ class ModelFit(Generic[M, Data]):
         as the terms of its `pointwise` log-likelihood, or else as the longest array."""
         arrays, at = named_arrays(self.data), (self.estimates, self.solution.states)
         if (observed := self.model.observed_values(*self.point)) is not None:
-            return Evidence(arrays, observed.size, pooled=np.sort(observed))
+            return Evidence(arrays, observed.size, pooled=observed)
         terms = jax.eval_shape(lambda p, u: self.model.pointwise(p, u, self.data), *at).values()
         longest = max((np.size(array) for array in arrays.values()), default=0)
         return Evidence(arrays, sum(term.size for term in terms) or longest)

@@ -128,6 +128,27 @@ def by_factor(data):
     numpyro.factor("second", -jnp.sum((data[1] - mean) ** 2))
 
 
+def weighted(y):
+    mean = flat("mean")
+    with numpyro.handlers.scale(scale=np.arange(1.0, 21)):
+        numpyro.sample("y", dist.Normal(mean), obs=y)
+
+
+def hurdle(data):
+    numpyro.sample("any", dist.Bernoulli(logits=flat("a")), obs=data[0])
+    numpyro.sample("size", dist.Normal(flat("mean")).expand([20]).mask(data[0]), obs=data[1])
+
+
+def indexed(data):
+    kind = numpyro.sample("kind", dist.Bernoulli(logits=flat("a")), obs=data[0])
+    numpyro.sample("y", dist.Normal(flat("mean"), data[2][kind]), obs=data[1])
+
+
+def censored(data):
+    law = dist.Exponential(jnp.exp(flat("mean")))
+    numpyro.sample("time", dist.RightCensoredDistribution(law, data[0]), obs=data[1])
+
+
 @pytest.mark.parametrize(
     ("program", "data", "reason"),
     [
@@ -135,7 +156,18 @@ def by_factor(data):
         (centred, Y, "depends on observed values"),
         (scanned, Y, "depends on observed values"),
         (logged, Y, "not simply one array"),
-        (by_factor, (Y, 2 * Y), "factor second reads the data"),
+        (by_factor, (Y, 2 * Y), "second is a factor"),
+        (weighted, Y, "y is scaled"),
+        (hurdle, (Y > 1, Y), "size depends on observed values"),
+        (indexed, (1 * (Y > 1), Y, np.array([1.0, 2])), "y depends on observed values"),
+        pytest.param(
+            censored,
+            (Y > 1, Y),
+            "time is censored",
+            marks=pytest.mark.skipif(
+                not hasattr(dist, "RightCensoredDistribution"), reason="an older NumPyro"
+            ),
+        ),
     ],
 )
 def test_a_program_that_cannot_draw_its_data_says_why(program, data, reason):
@@ -144,16 +176,57 @@ def test_a_program_that_cannot_draw_its_data_says_why(program, data, reason):
         model.simulate(KEY, {"a": 0.5, "mean": 0.0}, {}, data)
 
 
-def test_states_with_a_factor_for_a_density_are_not_passed_off_as_drawn():
-    def walk(y):
-        level = flat("level", shape=y.shape)
-        numpyro.factor("steps", -jnp.sum(jnp.diff(level) ** 2))
-        numpyro.sample("y", dist.Normal(level, 1e-3), obs=y)
+@pytest.mark.parametrize("reason", ["sum is a factor", "sum observes a constant"])
+def test_states_under_a_soft_constraint_are_not_passed_off_as_drawn(reason):
+    def program(y):
+        u = numpyro.sample("u", dist.Normal().expand(y.shape))
+        if "factor" in reason:
+            numpyro.factor("sum", -(u.sum() ** 2))
+        else:
+            numpyro.sample("sum", dist.Normal(u.sum()), obs=0.0)
+        numpyro.sample("y", dist.Normal(u), obs=y)
 
-    model, at = ja.JointModel.from_numpyro(walk, ["level"]).adapted(Y), ({}, {"level": 0 * Y}, Y)
-    np.testing.assert_allclose(model.simulate(KEY, *at), 0, atol=0.01)
-    with pytest.raises(ja.InputError, match="steps is a factor"):
-        model.simulate_states(KEY, *at)
+    model = ja.JointModel.from_numpyro(program, ["u"]).adapted(Y)
+    with pytest.raises(ja.InputError, match=reason):
+        model.simulate_states(KEY, {}, {"u": 0 * Y}, Y)
+
+
+def test_pointwise_terms_add_up_to_the_likelihood_or_are_not_given():
+    fit = ja.fit(ja.JointModel.from_numpyro(weighted), Y)
+    assert fit.estimates["mean"] == pytest.approx(np.average(Y, weights=np.arange(1, 21)))
+    assert fit.model.pointwise(*fit.point)["y"].sum() == pytest.approx(fit.log_likelihood)
+    assert ja.JointModel.from_numpyro(by_factor).pointwise({"mean": 0.0}, {}, (Y, Y)) == {}
+
+
+def test_a_distribution_that_broadcasts_is_drawn_in_every_cell():
+    def program(y):
+        numpyro.sample("y", dist.Normal(flat("mean", shape=(4, 1))).to_event(2), obs=y)
+
+    y = Y.reshape(4, 5)
+    model = ja.JointModel.from_numpyro(program).adapted(y)
+    assert len(np.unique(model.simulate(KEY, {"mean": np.zeros((4, 1))}, {}, y))) == 20
+
+
+def groups(y):
+    mean = flat("mean")
+    with numpyro.plate("groups", len(y)):
+        u = numpyro.sample("u", dist.Normal())
+    numpyro.sample("y", dist.Normal(mean + u.at[0].add(0.0)[:, None], 0.1), obs=y.at[0].add(0.0))
+
+
+def test_one_start_serves_a_whole_plate_and_a_bootstrap_redraws_it():
+    y, plain = Y.reshape(10, 2), ja.JointModel.from_numpyro(groups)
+    fit = ja.fit(plain.replace(states={"u": 0.0}), y)
+    exact = stats.multivariate_normal([y.mean()] * 2, 1 + 0.01 * np.eye(2)).logpdf(y).sum()
+    assert ja.compare(fit)["log_likelihood"].item() == pytest.approx(exact)
+    table = ja.bootstrap(fit, replicates=200, workers=1).summary()
+    assert table.bootstrap_se["mean"] == pytest.approx((1.005 / 10) ** 0.5, rel=0.15)
+    kept = ja.bootstrap(fit, replicates=20, workers=1, redraw_states=False).summary()
+    assert "too narrow" in kept.interval["mean"]
+    with pytest.raises(ja.InputError, match=r"shape \(10,\)"):
+        ja.fit(plain.replace(states={"u": np.zeros(3)}), y)
+    with pytest.raises(ja.InputError, match="its own parameters"):
+        ja.JointModel.from_numpyro(groups, parameters={"mean": 1.0})
 
 
 def masked(y):
@@ -191,7 +264,8 @@ def test_programs_are_compared_on_what_they_observe_and_not_on_their_covariates(
     explained = stats.linregress(x, np.log(Y)).slope ** 2 * 20 * x.var()
     assert ja.likelihood_ratio_test(plain, sloped).statistic == pytest.approx(explained)
     of_logs = ja.fit(ja.JointModel.from_numpyro(logged), Y)
-    assert list(ja.compare(plain, sloped, of_logs)["aic"].notna()) == [True, True, False]
+    ranked = ja.compare(plain, sloped, of_logs, plain.refit({"y": Y[::-1]}))["aic"].notna()
+    assert list(ranked) == [True, True, False, False]
 
 
 def test_a_site_on_another_scale_is_never_given_natural_values_unawares(tmp_path):
