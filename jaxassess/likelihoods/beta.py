@@ -9,6 +9,7 @@ from jaxtyping import Float
 
 from jaxassess.arrays import Array
 from jaxassess.likelihoods.distribution import Distribution
+from jaxassess.likelihoods.shapes import require_within
 
 _SQUEEZE = 1e-6
 
@@ -37,8 +38,14 @@ class Beta(Distribution):
     def _shapes(self) -> tuple[Array, Array]:
         return self.precision * self.fitted, self.precision * jax.nn.sigmoid(-self.logit_mean)
 
+    def _used(self, values: Array) -> Array:
+        require_within(
+            self, jnp.shape(values), logit_mean=self.logit_mean, precision=self.precision
+        )
+        return values >= 0
+
     def pointwise(self, values: Array) -> Array:
-        used, (a, b) = values >= 0, self._shapes()
+        used, (a, b) = self._used(values), self._shapes()
         x = jnp.where(used, values, 0.5)
         log_x, log_rest = (jnp.log((1 - _SQUEEZE) * v + _SQUEEZE / 2) for v in (x, 1 - x))
         constant = gammaln(self.precision) - gammaln(a) - gammaln(b)
@@ -49,9 +56,9 @@ class Beta(Distribution):
 
     def standardise(self, values: Array) -> Array:
         """Pearson residuals."""
-        a, b = self._shapes()
+        used, (a, b) = self._used(values), self._shapes()
         sd = jnp.sqrt(a * b / (1 + self.precision)) / self.precision
-        return jnp.where(values >= 0, (jnp.nan_to_num(values) - self.fitted) / sd, jnp.nan)
+        return jnp.where(used, (jnp.nan_to_num(values) - self.fitted) / sd, jnp.nan)
 
     def sample(self, key: Array) -> Array:
         return jax.random.beta(key, *self._shapes())

@@ -12,6 +12,7 @@ from jaxtyping import Float
 from jaxassess.arrays import Array
 from jaxassess.likelihoods.distribution import Distribution
 from jaxassess.likelihoods.lognormal import HALF_LOG_2PI, LogNormal
+from jaxassess.likelihoods.shapes import misshapen, require_shape, require_within
 
 ByYear = Float[Array, " year"] | Float[Array, "year 1"] | float
 
@@ -27,10 +28,6 @@ class _Shares(NamedTuple):
 
 def _sum(values: Array) -> Array:
     return jnp.sum(values, axis=1, keepdims=True)
-
-
-def _column(values: Array | float) -> Array | float:
-    return jnp.asarray(values)[:, None] if jnp.ndim(values) == 1 else values
 
 
 def _over_sum(values: Array) -> Array:
@@ -59,8 +56,19 @@ class _Composition(Distribution):
     def fitted(self) -> Array:
         return self.mean
 
+    def _column(self, name: str) -> Array | float:
+        """A field that is `ByYear`, as one number or `[year, 1]`."""
+        values, years = getattr(self, name), len(self.mean)
+        column = jnp.asarray(values)[:, None] if jnp.ndim(values) == 1 else values
+        if jnp.shape(column) not in ((), (1, 1), (years, 1)):
+            remedy = f"Give one number, or one for each of the {years} years."
+            raise misshapen(self, name, values, remedy)
+        return column
+
     def _used(self, values: Array) -> Array:
         """A year of only zeros has no shares. A zero where none are expected says nothing."""
+        require_shape(self, values.shape, mean=self.mean)
+        require_within(self, values.shape, weights=self.weights)
         zero = (values == 0) & (self.mean != 0) & self.allows_zero
         return ((values > 0) | zero) & jnp.any(values > 0, axis=1, keepdims=True)
 
@@ -75,7 +83,7 @@ class _Composition(Distribution):
 
     def _total(self, shares: _Shares) -> LogNormal:
         expected = _sum(jnp.where(shares.used, self.mean, 0.0)) + (_sum(shares.used) == 0)
-        sd = 0.0 if self.total_sd is None else _column(self.total_sd) * shares.weight**-0.5
+        sd = 0.0 if self.total_sd is None else self._column("total_sd") * shares.weight**-0.5
         return LogNormal(jnp.log(expected), sd)
 
     def pointwise(self, values: Array) -> Array:
@@ -106,6 +114,7 @@ class _Composition(Distribution):
         return self.sample_like(key, self.mean)
 
     def sample_like(self, key: Array, values: Array) -> Array:
+        require_shape(self, values.shape, mean=self.mean)
         first, second = jax.random.split(key)
         present = ~jnp.isnan(values)
         shares = self._shares(self.mean, present & (self.mean > 0))
@@ -145,7 +154,7 @@ class Multinomial(_Composition):
         return "the fish aged" + " and the log total" * (self.total_sd is not None)
 
     def _size(self, shares: _Shares) -> Array:
-        return jnp.broadcast_to(_column(self.sample_size) * shares.weight, (len(self.mean), 1))
+        return jnp.broadcast_to(self._column("sample_size") * shares.weight, (len(self.mean), 1))
 
     def _log_chance(self, shares: _Shares) -> Array:
         aged = self._size(shares) * shares.observed
@@ -188,7 +197,7 @@ class DirichletMultinomial(Multinomial):
     concentration: ByYear
 
     def _concentration(self, shares: _Shares) -> Array | float:
-        return _column(self.concentration) * shares.weight
+        return self._column("concentration") * shares.weight
 
     def _order(self, aged: Array, shares: _Shares) -> Array:
         whole = self._concentration(shares)
@@ -235,6 +244,7 @@ class LogisticNormal(_Composition):
         return "log ratios" if self.total_sd is None else "log"
 
     def _precision(self, shares: _Shares) -> Array:
+        require_within(self, shares.used.shape, sd=self.sd)
         weights = 1.0 if self.weights is None else self.weights
         return jnp.broadcast_to(weights / self.sd**2, shares.used.shape)
 

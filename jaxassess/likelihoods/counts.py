@@ -13,6 +13,7 @@ from jaxtyping import Float
 
 from jaxassess.arrays import Array
 from jaxassess.likelihoods.distribution import Distribution
+from jaxassess.likelihoods.shapes import require_within
 
 
 class Poisson(Distribution):
@@ -53,6 +54,7 @@ class Poisson(Distribution):
 
     def _used(self, values: Array) -> Array:
         """A zero where none are expected is certain, and says nothing."""
+        require_within(self, jnp.shape(values), mean=self.mean, weights=self.weights)
         return (values > 0) | ((values == 0) & (self.mean != 0))
 
     def modelled(self, values: Array) -> Array:
@@ -85,6 +87,10 @@ class NegativeBinomial(Poisson):
     @property
     def variance(self) -> Array:
         return (self.mean + self.mean**2 / self.size) / self.weights
+
+    def _used(self, values: Array) -> Array:
+        require_within(self, jnp.shape(values), size=self.size)
+        return super()._used(values)
 
     def _log_chance(self, counts: Array, mean: Array) -> Array:
         size = self.size * self.weights

@@ -11,6 +11,7 @@ from jaxtyping import Float
 
 from jaxassess.arrays import Array
 from jaxassess.errors import InputError
+from jaxassess.likelihoods.shapes import misshapen, require_within
 
 
 class Distribution(eqx.Module):
@@ -59,7 +60,10 @@ class Distribution(eqx.Module):
 
     def sample_like(self, key: Array, values: Float[Array, "year age"]) -> Float[Array, "year age"]:
         """A draw of the cells that are present in `values`, and NaN in the others."""
-        return jnp.where(jnp.isnan(values), jnp.nan, self.sample(key))
+        if (drawn := self.sample(key)).shape != values.shape:  # else cells would share their noise
+            remedy = f"Predict every cell, in the shape {values.shape}."
+            raise misshapen(self, "a draw", drawn, remedy)
+        return jnp.where(jnp.isnan(values), jnp.nan, drawn)
 
     def pointwise(self, values: Float[Array, "year age"]) -> Float[Array, "year columns"]:
         """`log_density` in independent terms: by cell, or by year where ages are correlated.
@@ -145,11 +149,12 @@ class Restricted(Distribution):
     normal_logs = property(lambda self: self.inner.normal_logs)  # type: ignore[assignment]
 
     def _within(self, values: Array) -> Array:
+        require_within(self, np.shape(values), usable=self.usable)
         return jnp.where(self.usable, values, jnp.nan)
 
     @property
     def fitted(self) -> Array:
-        return self._within(self.inner.fitted)
+        return jnp.where(self.usable, self.inner.fitted, jnp.nan)
 
     def log_density(self, values: Array) -> Array:
         return self.inner.log_density(self._within(values))

@@ -11,6 +11,7 @@ from jaxassess.arrays import Array
 from jaxassess.errors import InputError
 from jaxassess.likelihoods.covariance import inverse_symmetric_root
 from jaxassess.likelihoods.distribution import Distribution
+from jaxassess.likelihoods.shapes import require_within
 
 if TYPE_CHECKING:
     import numpyro.distributions
@@ -81,6 +82,7 @@ class FromNumPyro(Distribution):
 
     def _filled(self, values: Array) -> tuple[Array, Array]:
         """The values on the distribution's scale, with the gaps filled; and the cells used."""
+        require_within(self, jnp.shape(values), distribution=np.empty(self.distribution.shape()))
         used = values > 0 if self.log else ~jnp.isnan(values)
         if self.distribution.event_shape:
             used &= jnp.all(used, axis=1, keepdims=True)

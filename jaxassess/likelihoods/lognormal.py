@@ -5,7 +5,7 @@ zero or negative are marginalised exactly.
 """
 
 import math
-from typing import ClassVar
+from typing import ClassVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,7 @@ from jaxtyping import Float
 from jaxassess.arrays import Array
 from jaxassess.likelihoods.covariance import inverse_symmetric_root, triangular_roots
 from jaxassess.likelihoods.distribution import Distribution
+from jaxassess.likelihoods.shapes import misshapen, require_shape, require_within
 
 HALF_LOG_2PI = 0.5 * math.log(2 * math.pi)
 
@@ -41,6 +42,7 @@ class LogNormal(Distribution):
 
     def log_residuals(self, values: Array) -> tuple[Array, Array]:
         """Observed minus predicted logs, zero where left out, and the mask of cells used."""
+        require_within(self, np.shape(values), log_median=self.log_median, sd=self.sd)
         used = values > 0
         logs = jnp.log(jnp.where(used, values, 1.0))
         return jnp.where(used, logs - self.log_median, 0.0), used
@@ -72,6 +74,7 @@ class LogNormal(Distribution):
     def with_correlations(self, correlations: Array) -> Distribution:
         if not self.normal_logs:
             return super().with_correlations(correlations)
+        _require_matrices(self, correlations)
         covariance = self.covariance()
         sd = jnp.sqrt(jnp.diagonal(covariance, axis1=-2, axis2=-1))
         own = covariance / (sd[..., :, None] * sd[..., None, :])
@@ -86,8 +89,26 @@ class LogNormal(Distribution):
         return values * np.ones(self.log_median.shape[1])
 
 
+def _require_matrices(errors: LogNormal, correlation: Array | float) -> None:
+    years, ages = errors.log_median.shape
+    if np.shape(correlation) not in [(*first, ages, ages) for first in ((), (1,), (years,))]:
+        remedy = (
+            f"Give a {ages} by {ages} matrix, or one for each year. For AR(1) across ages, give "
+            "MarkovLogNormal one number."
+        )
+        raise misshapen(errors, "the correlation", correlation, remedy)
+
+
 class _JointLogNormal(LogNormal):
     """Errors with a covariance among ages."""
+
+    def __check_init__(self) -> None:
+        if np.ndim(self.log_median) != 2:
+            raise misshapen(self, "log_median", self.log_median, "Give a table, [year, age].")
+
+    def log_residuals(self, values: Array) -> tuple[Array, Array]:
+        require_shape(self, np.shape(values), log_median=self.log_median)
+        return super().log_residuals(values)
 
     def _covariance_of(self, used: Array) -> Array:
         """`[year, age, age]`, with the identity in place of the cells left out."""
@@ -117,17 +138,21 @@ class CorrelatedLogNormal(_JointLogNormal):
     ```
     """
 
-    correlation: Float[Array, "*year age age"]
+    correlation: Float[Array, "*year age age"] | float
+
+    def _matrix(self) -> Float[Array, "*year age age"]:
+        _require_matrices(self, self.correlation)
+        return cast(Array, self.correlation)
 
     def covariance(self) -> Array:
         sd = self._by_age(self.sd)
-        return self.correlation * (sd[..., :, None] * sd[..., None, :])
+        return self._matrix() * (sd[..., :, None] * sd[..., None, :])
 
     def _terms(self, values: Array) -> Array:
         residuals, used = self.log_residuals(values)
         # Inverting first keeps the solve out of the derivatives with respect to the states.
         both = used[:, :, None] & used[:, None, :]
-        root, whitener = triangular_roots(jnp.where(both, self.correlation, np.eye(used.shape[1])))
+        root, whitener = triangular_roots(jnp.where(both, self._matrix(), np.eye(used.shape[1])))
         whitened = jnp.einsum("yab,yb->ya", whitener, residuals / self.sd)
         log_scale = jnp.log(jnp.diagonal(root, axis1=1, axis2=2))
         terms = -0.5 * whitened**2 - log_scale - used * (jnp.log(self.sd) + HALF_LOG_2PI)
@@ -137,20 +162,26 @@ class CorrelatedLogNormal(_JointLogNormal):
 class MarkovLogNormal(CorrelatedLogNormal):
     """Correlated errors whose `correlation` is the product of those between neighbouring ages.
 
-    AR(1) across ages, ρ^|a − b|, is one such. Each error then depends only on the nearest younger
-    one that was observed, so the density needs no factorisation.
+    One number ρ stands for AR(1) across ages, the matrix ρ^|a − b|. Each error depends only on the
+    nearest younger one that was observed, so the density needs no factorisation.
 
     ```python
-    MarkovLogNormal(log_index, p["sd"], p["rho"] ** np.abs(ages[:, None] - ages))
+    MarkovLogNormal(log_index, p["sd"], p["rho"])
     ```
     """
+
+    def _matrix(self) -> Array:
+        if np.ndim(self.correlation):
+            return super()._matrix()
+        order = np.arange(self.log_median.shape[1])
+        return self.correlation ** np.abs(order[:, None] - order)
 
     def _terms(self, values: Array) -> Array:
         residuals, used = self.log_residuals(values)
         scaled = residuals / self.sd
         rank = jnp.cumsum(used, axis=1)
         follows = used[:, :, None] & used[:, None, :] & (rank[:, :, None] == rank[:, None, :] + 1)
-        weights = jnp.where(follows, self.correlation, 0.0)
+        weights = jnp.where(follows, self._matrix(), 0.0)
         innovations = scaled - jnp.sum(weights * scaled[:, None, :], axis=2)
         variance = 1 - jnp.sum(weights, axis=2) ** 2
         constant = used * (jnp.log(self.sd) + HALF_LOG_2PI) + 0.5 * jnp.log(variance)
@@ -170,6 +201,10 @@ class YearEffectLogNormal(_JointLogNormal):
 
     year_variance: Float[Array, ""] | float
     loading: Float[Array, "#year #age"] | float = 1.0
+
+    def __check_init__(self) -> None:
+        require_within(self, (1,), year_variance=self.year_variance)
+        require_within(self, np.shape(self.log_median), loading=self.loading)
 
     def covariance(self) -> Array:
         loading = self._by_age(self.loading)

@@ -10,6 +10,7 @@ from jaxtyping import Float
 
 from jaxassess.arrays import Array
 from jaxassess.likelihoods.distribution import Distribution
+from jaxassess.likelihoods.shapes import require_within
 
 
 class StudentT(Distribution):
@@ -35,6 +36,7 @@ class StudentT(Distribution):
         return jnp.exp(self.log_median)
 
     def _t(self, values: Array) -> Array:
+        require_within(self, jnp.shape(values), log_median=self.log_median, sd=self.sd, df=self.df)
         logs = jnp.log(jnp.where(values > 0, values, 1.0))
         return jnp.where(values > 0, logs - self.log_median, 0.0) / self.sd
 
@@ -87,6 +89,7 @@ class Gamma(Distribution):
         return self.mean
 
     def _log_ratio(self, values: Array) -> Array:
+        require_within(self, jnp.shape(values), mean=self.mean, cv=self.cv)
         return jnp.log(jnp.where(values > 0, values, 1.0) / jnp.where(values > 0, self.mean, 1.0))
 
     def pointwise(self, values: Array) -> Array:

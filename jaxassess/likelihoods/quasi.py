@@ -9,6 +9,7 @@ from jaxtyping import Float
 
 from jaxassess.arrays import Array
 from jaxassess.likelihoods.distribution import Distribution
+from jaxassess.likelihoods.shapes import require_within
 
 
 def admissible(values: Array, power: float) -> Array:
@@ -57,15 +58,19 @@ class Quasi(Distribution):
     def variance(self) -> Array:
         return self.dispersion * self.mean**self.power
 
+    def _used(self, values: Array) -> Array:
+        require_within(self, jnp.shape(values), mean=self.mean, dispersion=self.dispersion)
+        return admissible(values, self.power)
+
     def log_density(self, values: Array) -> Array:
         """The extended quasi-likelihood, without its term in the data alone. Not a density."""
+        constant = self._used(values) * jnp.log(2 * math.pi * self.dispersion)
         scaled = deviance(values, self.mean, self.power) / self.dispersion
-        constant = admissible(values, self.power) * jnp.log(2 * math.pi * self.dispersion)
         return -0.5 * jnp.sum(scaled + constant)
 
     def standardise(self, values: Array) -> Array:
         """Pearson residuals."""
-        used = admissible(values, self.power)
+        used = self._used(values)
         residuals = (jnp.where(used, values, 0.0) - self.mean) / jnp.sqrt(self.variance)
         return jnp.where(used, residuals, jnp.nan)
 

@@ -12,9 +12,11 @@ from jax.scipy.special import ndtr, ndtri
 from jaxtyping import Float, Int
 
 from jaxassess.arrays import Array
+from jaxassess.errors import InputError
 from jaxassess.likelihoods.covariance import triangular_roots
 from jaxassess.likelihoods.distribution import Distribution
 from jaxassess.likelihoods.lognormal import HALF_LOG_2PI, LogNormal
+from jaxassess.likelihoods.shapes import require_shape, require_within
 
 _T_AT_ZERO = 2 / (math.pi * math.sqrt(3))
 
@@ -33,6 +35,7 @@ class TailMixture(eqx.Module):
 
     def log_ratio(self, z: Float[Array, "*cell"]) -> Float[Array, "*cell"]:
         """The log of this density over the standard normal's."""
+        require_within(self, np.shape(z), share=self.share)
         mixed = self.share > 0
         share, z = jnp.where(mixed, self.share, 1.0), jnp.where(mixed, z, 0.0)
         t_over_normal = math.log(_T_AT_ZERO) - 2 * jnp.log1p(z**2 / 3) + z**2 / 2 + HALF_LOG_2PI
@@ -40,6 +43,7 @@ class TailMixture(eqx.Module):
 
     def normal_scores(self, z: Float[Array, "*cell"]) -> Float[Array, "*cell"]:
         """The N(0, 1) values at the same quantiles."""
+        require_within(self, np.shape(z), share=self.share)
         sign = jnp.where(z < 0, -1.0, 1.0)
         x = sign * z / math.sqrt(3)
         t_tail = (jnp.arctan2(1.0, x) - x / (1 + x**2)) / math.pi
@@ -48,6 +52,7 @@ class TailMixture(eqx.Module):
 
     def sample(self, key: Array, shape: tuple[int, ...]) -> Float[Array, "*cell"]:
         """Independent draws."""
+        require_within(self, shape, share=self.share)
         first, second = jax.random.split(key)
         normals = jax.random.normal(first, (4, *shape))
         t = normals[0] * jax.lax.rsqrt(jnp.mean(normals[1:] ** 2, axis=0))
@@ -72,6 +77,13 @@ class _Whitened(Distribution):
     inner: LogNormal
 
     density_of: ClassVar[str | None] = "log"
+
+    def __check_init__(self) -> None:
+        if not isinstance(self.inner, LogNormal):
+            raise InputError(
+                f"{type(self).__name__} is built on lognormal errors, not on "
+                f"{type(self.inner).__name__}. Give it a LogNormal, or a correlated one."
+            )
 
     @abc.abstractmethod
     def _whitened(self, values: Array) -> tuple[Array, Array, TailMixture]:
@@ -149,6 +161,8 @@ class LogRatios(_Whitened):
 
     def _whitened(self, values: Array) -> tuple[Array, Array, TailMixture]:
         """The total takes the place of the oldest age that is present."""
+        require_shape(self, values.shape, log_median=self.inner.log_median)
+        require_within(self, (len(values), 1), total_sd=self.total_sd)
         residuals, used = self.inner.log_residuals(values)
         oldest = used & (jnp.cumsum(used, axis=1) == jnp.sum(used, axis=1, keepdims=True))
         contrasts = np.eye(used.shape[1]) - oldest[:, None, :]
@@ -192,6 +206,7 @@ class Imputed(Distribution):
     normal_logs = property(lambda self: self.inner.normal_logs)  # type: ignore[assignment]
 
     def _completed(self, values: Array) -> Array:
+        require_shape(self, (np.size(self.logs),), cells=self.cells)
         return jnp.ravel(values).at[self.cells].set(jnp.exp(self.logs)).reshape(values.shape)
 
     @property
