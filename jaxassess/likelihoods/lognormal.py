@@ -93,8 +93,8 @@ def _require_matrices(errors: LogNormal, correlation: Array | float) -> None:
     years, ages = errors.log_median.shape
     if np.shape(correlation) not in [(*first, ages, ages) for first in ((), (1,), (years,))]:
         remedy = (
-            f"Give a {ages} by {ages} matrix, or one for each year. For AR(1) across ages, give "
-            "MarkovLogNormal one number."
+            f"Give a {ages} by {ages} matrix, or one for each year. For a correlation of ρ^k "
+            "at k ages apart, give MarkovLogNormal the number ρ."
         )
         raise misshapen(errors, "the correlation", correlation, remedy)
 

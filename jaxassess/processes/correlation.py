@@ -12,14 +12,15 @@ from jaxtyping import Float
 from jaxassess.arrays import Array, Values
 from jaxassess.engine.parameters import Parameter
 from jaxassess.likelihoods.covariance import triangular_roots
-from jaxassess.processes.process import estimated
+from jaxassess.likelihoods.shapes import require_shape
+from jaxassess.processes.process import require_labels, single
 
 
 class Correlation(eqx.Module):
     """No correlation among the `ages`; and the base of the other structures.
 
-    `ages` labels the columns, and may be any sequence. With R the correlation matrix, a subclass
-    replaces `colour`, `whiten` and `log_determinant` together.
+    `ages` has a label for each column: `range(3, 10)`, say, but not `(3, 9)` or `"3-9"`. With R the
+    correlation matrix, a subclass replaces `colour`, `whiten` and `log_determinant` together.
 
     ```python
     RandomWalk(data.years, across=Correlation(data.ages))  # a separate walk for each age
@@ -27,6 +28,9 @@ class Correlation(eqx.Module):
     """
 
     ages: Sequence[object] = eqx.field(static=True)
+
+    def __check_init__(self) -> None:
+        require_labels(self, "ages", self.ages)
 
     def parameters(self) -> dict[str, Parameter]:
         """The fixed effects, by their short names."""
@@ -49,9 +53,15 @@ class Correlation(eqx.Module):
         root = self.colour(p, jnp.eye(len(self.ages)))
         return root.T @ root
 
+    def _rho(self, p: Values, values: Array) -> Array:
+        """The one correlation, which is to be applied to `values`."""
+        require_shape(self, (), correlation=p["correlation"])
+        require_shape(self, (*values.shape[:-1], len(self.ages)), values=values)
+        return p["correlation"]
+
 
 class PowerCorrelation(Correlation):
-    """AR(1) across ages: those k apart have the correlation ρ^k.
+    """AR(1) across ages: those k columns apart have the correlation ρ^k.
 
     `correlation` is the start of ρ, or a `Parameter`.
 
@@ -63,15 +73,15 @@ class PowerCorrelation(Correlation):
     correlation: Parameter | float = 0.5
 
     def parameters(self) -> dict[str, Parameter]:
-        return {"correlation": estimated(self.correlation, "correlation")}
+        return {"correlation": single(self, "correlation", self.correlation, "correlation")}
 
     def colour(self, p: Values, z: Array) -> Array:
-        rho, order = p["correlation"], np.arange(len(self.ages))
+        rho, order = self._rho(p, z), np.arange(len(self.ages))
         shocks = z * jnp.where(order > 0, jnp.sqrt(1 - rho**2), 1)
         return shocks @ jnp.triu(rho ** np.abs(order[:, None] - order))
 
     def whiten(self, p: Values, x: Array) -> Array:
-        rho = p["correlation"]
+        rho = self._rho(p, x)
         later = (x[..., 1:] - rho * x[..., :-1]) * jax.lax.rsqrt(1 - rho**2)
         return jnp.concatenate([x[..., :1], later], axis=-1)
 
@@ -92,17 +102,18 @@ class CommonCorrelation(Correlation):
     correlation: Parameter | float = 0.5
 
     def parameters(self) -> dict[str, Parameter]:
-        if isinstance(self.correlation, Parameter):
-            return {"correlation": self.correlation}
+        own = single(self, "correlation", self.correlation, "correlation")
+        if own is self.correlation:
+            return {"correlation": own}
         # Below −1/(n − 1) the matrix is not positive definite.
         lower = -0.999 / (len(self.ages) - 1) if len(self.ages) > 2 else -1.0
-        return {"correlation": Parameter(self.correlation, "correlation", lower=lower)}
+        return {"correlation": Parameter(own.start, "correlation", lower=lower)}
 
     def colour(self, p: Values, z: Array) -> Array:
-        return self._times_power(z, p["correlation"], 0.5)
+        return self._times_power(z, self._rho(p, z), 0.5)
 
     def whiten(self, p: Values, x: Array) -> Array:
-        return self._times_power(x, p["correlation"], -0.5)
+        return self._times_power(x, self._rho(p, x), -0.5)
 
     def log_determinant(self, p: Values) -> Array:
         rho, others = p["correlation"], len(self.ages) - 1
@@ -149,6 +160,7 @@ class Unstructured(Correlation):
         size = len(self.ages)
         if size == 1:
             return np.eye(1)
+        require_shape(self, (size * (size - 1) // 2,), partial_correlation=p["partial_correlation"])
         pair = np.zeros((size, size), dtype=int)
         pair[np.triu_indices(size, 1)] = np.arange(size * (size - 1) // 2)
         partial = jnp.tril(p["partial_correlation"][pair.T], -1)

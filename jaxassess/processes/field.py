@@ -18,7 +18,7 @@ from jaxassess.engine.sparse import Plan, deviations, factorise, kind_of, whiten
 from jaxassess.engine.sparse.algebra import log_determinant_of
 from jaxassess.engine.sparse.plan import make_plan
 from jaxassess.errors import InputError, Problems, listing
-from jaxassess.processes.process import Process, estimated
+from jaxassess.processes.process import Process, estimated, single
 
 Matrix: TypeAlias = "np.ndarray | scipy.sparse.sparray | scipy.sparse.spmatrix"
 Start: TypeAlias = Parameter | float
@@ -89,7 +89,7 @@ class GaussianField(Process):
         )
         self.weights, self.own = weights, {k: estimated(v) for k, v in parameters.items()}
         if persistence is not None:
-            self.own["persistence"] = estimated(persistence, "correlation")
+            self.own["persistence"] = single(self, "persistence", persistence, "correlation")
 
     @classmethod
     def on_graph(
@@ -226,10 +226,10 @@ class GaussianField(Process):
 
     def _values(self, p: Values) -> Array:
         weights = self.weights(p)
-        if len(weights) != len(self.terms):
+        if len(weights) != len(self.terms) or any(jnp.size(w) != 1 for w in weights):
             raise InputError(
-                f"weights returns {len(weights)} values for {len(self.terms)} matrices. "
-                "Return one for each."
+                f"weights returns {sum(map(jnp.size, weights))} values for {len(self.terms)} "
+                "matrices. Return one for each."
             )
         return sum(jnp.asarray(w, float) * term for w, term in zip(weights, self.terms))  # type: ignore[return-value]
 

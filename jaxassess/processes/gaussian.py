@@ -14,12 +14,14 @@ from jaxassess.arrays import Array, Values, namespace
 from jaxassess.engine.parameters import Parameter
 from jaxassess.errors import InputError, listing, spans
 from jaxassess.likelihoods.lognormal import HALF_LOG_2PI
+from jaxassess.likelihoods.shapes import misshapen, require_within
 from jaxassess.processes.correlation import Correlation
-from jaxassess.processes.process import Process, estimated
+from jaxassess.processes.process import Process, estimated, single
 
 
 def normal_log_density(noise: Array, sd: Array | float) -> Float[Array, ""]:
     """The summed log density of independent Normal(0, `sd`) noise; `sd` broadcasts."""
+    require_within("normal_log_density", noise.shape, sd=sd)
     log_sd = jnp.sum(jnp.broadcast_to(jnp.log(sd), noise.shape))
     return -0.5 * jnp.sum(noise**2 * sd**-2) - log_sd - HALF_LOG_2PI * noise.size
 
@@ -50,7 +52,9 @@ class LinearEffect(eqx.Module):
             given = [given.get(year, np.nan) for year in wanted]  # type: ignore[union-attr]
         # A model's options are traced where the model is an argument of a compiled function.
         xp = jnp if any(isinstance(v, jax.core.Tracer) for v in jax.tree.leaves(given)) else np
-        values = xp.concatenate([xp.asarray(given, float), np.full(len(wanted), np.nan)])
+        if (values := xp.asarray(given, float)).ndim != 1:
+            raise misshapen(self, self.name, values, "Give one number for each year.")
+        values = xp.concatenate([values, np.full(len(wanted), np.nan)])
         if xp is np and (lacking := [y for y, v in zip(years, values) if not np.isfinite(v)]):
             raise InputError(
                 f"The covariate {self.name} has no value for {spans(lacking)}. Give one for every "
@@ -119,11 +123,13 @@ class _Autoregression(Process):
         return jnp.concatenate([np.full((self._flat, *self._columns), np.nan), self._whiten(p, x)])
 
     def simulate(self, key: Array, p: Values, x: Array) -> Array:
+        self._require_columns(x)
         noise, mean = self._noise(key, p, len(x)), self._mean(p)
         first = x[0] if self._flat else mean[0] + noise[0] * self._first_sd(p)
         return jnp.concatenate([first[None], mean[1:] + self._run(p, first - mean[0], noise[1:])])
 
     def future(self, key: Array | None, p: Values, x: Array, last: int, steps: int) -> Array:
+        self._require_columns(x)
         noise = jnp.zeros((steps, *self._columns)) if key is None else self._noise(key, p, steps)
         mean = self._mean(p, steps)
         return mean[last + 1 : last + 1 + steps] + self._run(p, x[last] - mean[last], noise)
@@ -142,6 +148,11 @@ class _Autoregression(Process):
     @property
     def _columns(self) -> tuple[int, ...]:
         return () if self.across is None else (len(self.across.ages),)
+
+    def _require_columns(self, x: Array) -> None:
+        if x.shape[1:] != self._columns:
+            remedy = f"Give states of the shape {(len(self.years), *self._columns)}"
+            raise misshapen(self, "x", x, f"{remedy}, or name their columns in `across`.")
 
     def _by_column(self, name: str, option: Parameter | Array | float, transform: str) -> Parameter:
         """One value for all the columns, or one for each."""
@@ -172,6 +183,7 @@ class _Autoregression(Process):
 
     def _whiten(self, p: Values, x: Array) -> Array:
         """ε as independent N(0, 1) values, for the rows that have a density."""
+        self._require_columns(x)
         u = x - self._mean(p) if self.effects else x - p["mean"] if "mean" in p else x
         steps = self._steps(p, u) / p["sd"]
         return steps if self.across is None else self.across.whiten(p, steps)
@@ -251,9 +263,7 @@ class AR1(_Autoregression):
     rho: Parameter | float = 0.3
 
     def _own(self) -> dict[str, Parameter]:
-        if np.ndim(estimated(self.rho).start):
-            raise InputError("AR1 takes one rho for all its columns. Give a number.")
-        return {"rho": estimated(self.rho, "correlation")}
+        return {"rho": single(self, "rho", self.rho, "correlation")}
 
     def _rho(self, p: Values) -> Array:
         return p["rho"]

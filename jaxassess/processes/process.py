@@ -1,7 +1,8 @@
 """What every random effect provides."""
 
 import abc
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Sequence, Sized
+from numbers import Integral
 from typing import TypeVar
 
 import equinox as eqx
@@ -11,6 +12,7 @@ from jaxtyping import Float
 from jaxassess.arrays import Array, Values
 from jaxassess.engine.parameters import Parameter
 from jaxassess.errors import InputError
+from jaxassess.likelihoods.shapes import require_shape
 
 T = TypeVar("T")
 
@@ -81,3 +83,23 @@ def within(values: Mapping[str, T], name: str) -> dict[str, T]:
 def estimated(option: "Parameter | Array | float", transform: str = "identity") -> Parameter:
     """An option that is either a starting value or a whole `Parameter`."""
     return option if isinstance(option, Parameter) else Parameter(option, transform)
+
+
+def single(part: object, name: str, option: Parameter | float, transform: str) -> Parameter:
+    """`estimated`, for an option of `part` that cannot vary by year, age or site."""
+    require_shape(part, (), **{name: estimated(option).start})
+    return estimated(option, transform)
+
+
+def require_labels(part: object, name: str, labels: Sequence[object]) -> None:
+    """Refuse what options read as a span of ages, since here each item labels one column."""
+    spelled = isinstance(labels, str) or not isinstance(labels, Sized)
+    if not spelled and not isinstance(labels, range) and len(labels) == 2:
+        first, last = labels
+        if isinstance(first, Integral) and isinstance(last, Integral):
+            spelled = int(last) - int(first) > 1
+    if spelled:
+        raise InputError(
+            f"{type(part).__name__} takes a label for each of its {name}, not {labels!r}. Give a "
+            "range, such as data.ages; or for just two columns, text such as ['3', '9']."
+        )

@@ -10,10 +10,12 @@ from jaxtyping import Float
 
 from jaxassess.arrays import Array, Values
 from jaxassess.engine.parameters import Parameter, pick
+from jaxassess.errors import InputError
 from jaxassess.likelihoods.covariance import triangular_roots
 from jaxassess.likelihoods.lognormal import HALF_LOG_2PI
+from jaxassess.likelihoods.shapes import require_shape
 from jaxassess.processes.gaussian import normal_log_density
-from jaxassess.processes.process import Process
+from jaxassess.processes.process import Process, require_labels
 
 
 class CohortField(Process):
@@ -44,6 +46,15 @@ class CohortField(Process):
     groups: Sequence[int] | None = eqx.field(static=True, default=None)
     names: Sequence[object] | None = eqx.field(static=True, default=None)
 
+    def __check_init__(self) -> None:
+        require_labels(self, "years", self.years)
+        require_labels(self, "ages", self.ages)
+        if len(self._groups) != len(self.ages) or min(self._groups) < 0:
+            raise InputError(
+                f"CohortField has the groups {self.groups!r}. Give each of its {len(self.ages)} "
+                "ages a position in `mean`, from 0."
+            )
+
     def parameters(self) -> dict[str, Parameter]:
         links = ["age", "cohort", "plus group"][: 2 + self.plus_group]
         labels = self.ages if self.groups is None else self.names
@@ -60,7 +71,7 @@ class CohortField(Process):
         return np.zeros((len(self.years), len(self.ages)))
 
     def log_density(self, p: Values, x: Array) -> Array:
-        u, (by_age, by_cohort) = x - self._mean(p), self._smoothing(p)
+        u, (by_age, by_cohort) = self._centred(p, x), self._smoothing(p)
         roots, _, tails = self._factors(p, len(x), first=True)
         form = jnp.sum(u**2) + u[-1] @ tails[-1] @ u[-1]
         form += jnp.sum(by_age * (u[1:] - u[:-1]) ** 2)
@@ -69,7 +80,7 @@ class CohortField(Process):
         return log_root - 0.5 * form / p["sd"] ** 2 - x.size * (jnp.log(p["sd"]) + HALF_LOG_2PI)
 
     def innovations(self, p: Values, x: Array) -> Array:
-        u, (roots, inverses, _) = x - self._mean(p), self._factors(p, len(x), first=True)
+        u, (roots, inverses, _) = self._centred(p, x), self._factors(p, len(x), first=True)
         pull = jnp.pad(u[:-1], ((1, 0), (0, 0))) @ self._links(p).T
         z = jnp.einsum("yba,yb->ya", roots, u) - jnp.einsum("yab,yb->ya", inverses, pull)
         return z / p["sd"]
@@ -80,7 +91,7 @@ class CohortField(Process):
     def future(self, key: Array | None, p: Values, x: Array, last: int, steps: int) -> Array:
         shape = (steps, x.shape[1])
         z = jnp.zeros(shape) if key is None else jax.random.normal(key, shape)
-        return self._run(p, x[last] - self._mean(p), z, first=False)
+        return self._run(p, self._centred(p, x)[last], z, first=False)
 
     @property
     def _groups(self) -> np.ndarray:
@@ -88,6 +99,10 @@ class CohortField(Process):
 
     def _mean(self, p: Values) -> Array:
         return pick(p, "mean", self._groups)
+
+    def _centred(self, p: Values, x: Array) -> Array:
+        require_shape(self, (len(x), len(self.ages)), x=x)
+        return x - self._mean(p)
 
     def _smoothing(self, p: Values) -> tuple[Float[Array, " age"], Float[Array, ""]]:
         phi, oldest = p["smoothing"], np.array(self.ages) == self.ages[-1]
@@ -139,6 +154,10 @@ class LevelAndPattern(Process):
 
     years: range = eqx.field(static=True)
     columns: Sequence[object] = eqx.field(static=True)
+
+    def __check_init__(self) -> None:
+        require_labels(self, "years", self.years)
+        require_labels(self, "columns", self.columns)
 
     def parameters(self) -> dict[str, Parameter]:
         return {
@@ -195,6 +214,7 @@ class LevelAndPattern(Process):
 
     def _split(self, x: Array) -> Array:
         """U but its last column, then V."""
+        require_shape(self, (*x.shape[:-1], len(self.columns)), x=x)
         level = jnp.mean(x, axis=-1, keepdims=True)
         return jnp.concatenate([x[..., :-1] - level, level], axis=-1)
 

@@ -93,3 +93,35 @@ def test_options_that_cannot_be_right_are_refused():
         kit.RandomWalk(5)
     with pytest.raises(ja.InputError, match="Correlation.ages. for none"):
         kit.RandomWalk(YEARS, across=AGES)
+
+
+@pytest.mark.parametrize("labels", ["3-14", (3, 9), [3, 9], 5], ids=str)
+def test_a_span_of_ages_is_not_taken_for_the_labels_of_columns(labels):
+    for make in (kit.PowerCorrelation, kit.Unstructured):
+        with pytest.raises(ja.InputError, match="Give a range"):
+            make(labels)
+    for make in (kit.CohortField, kit.LevelAndPattern):
+        with pytest.raises(ja.InputError, match="a label for each"):
+            make(YEARS, labels)
+    for two in ((3, 4), ["3", "9"], range(3, 10, 6)):
+        assert kit.AR1(YEARS, across=kit.Correlation(two)).start().shape == (5, 2)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: kit.AR1(YEARS).log_density(P | {"sd": 1.0}, np.ones((5, 3))), "in `across`"),
+        (lambda: kit.PowerCorrelation(AGES, SD[:2]).parameters(), "one number"),
+        (lambda: kit.PowerCorrelation(AGES).matrix({"correlation": SD}), "one number"),
+        (lambda: kit.CommonCorrelation(AGES).whiten(P, np.ones((5, 4))), r"shape \(5, 3\)"),
+        (lambda: kit.Unstructured(range(4)).matrix(P), r"shape \(6,\)"),
+        (lambda: kit.LinearEffect("heat", np.ones((5, 1))).over(YEARS), "for each year"),
+        (lambda: kit.CohortField(YEARS, AGES, groups=(0,)), "each of its 3 ages"),
+        (lambda: kit.CohortField(YEARS, AGES).log_density(P, np.ones((5, 1))), r"\(5, 3\)"),
+        (lambda: kit.LevelAndPattern(YEARS, AGES).whiten(P, np.ones((5, 1))), r"\(5, 3\)"),
+        (lambda: kit.GaussianField.on_lattice([3], years=YEARS, persistence=SD), "one number"),
+    ],
+)
+def test_shapes_that_would_broadcast_wrongly_are_refused(call, message):
+    with pytest.raises(ja.InputError, match=message):
+        call()
