@@ -9,6 +9,7 @@ import numpy as np
 from jaxassess.arguments import whole
 from jaxassess.arrays import Array, Values
 from jaxassess.data.arrays import Series, StockData, last_year
+from jaxassess.data.spelled import skips
 from jaxassess.errors import InputError, spans
 from jaxassess.inference.result import require_converged
 from jaxassess.models.fit import Fit
@@ -58,7 +59,8 @@ def window(option: Window, past: range, name: str) -> range:
             return past[-count:]
         named = (count, count)  # a year, since no count could be so large
     years = [whole(year, f"Each year of {name}", least=0) for year in named]
-    unbroken = len(years) == 2 or (years and years == list(range(years[0], years[-1] + 1)))
+    pair = len(years) == 2 and not skips(option)
+    unbroken = pair or (years and years == list(range(years[0], years[-1] + 1)))
     if not (unbroken and past.start <= years[0] <= years[-1] < past.stop):
         raise InputError(
             f"{name}={option!r} should be a first and a last year within {spans(past)}, where the "

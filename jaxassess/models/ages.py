@@ -8,13 +8,15 @@ from typing import NamedTuple, TypeVar, cast
 
 import numpy as np
 
+from jaxassess.data.spelled import AgeRange as AgeRange
+from jaxassess.data.spelled import Stepped, skips
+from jaxassess.data.spelled import age_range as age_range
+from jaxassess.data.spelled import ages_in as ages_in
 from jaxassess.errors import InputError, choose, spans, unknown
 
 T = TypeVar("T")
 # "each", "all", or a list of groups such as [1, "2-4", "5+"] or ["1,3"].
 AgeGroups = int | str | Sequence[int | str | Sequence[int]]
-# Consecutive ages: (7, 10), range(7, 11), [7, 8, 9, 10], "7-10", "7+" or one age.
-AgeRange = int | str | Sequence[int]
 
 
 class Grouping(NamedTuple):
@@ -46,41 +48,6 @@ class Grouping(NamedTuple):
 def age_label(ages: Iterable[int]) -> str:
     """Ages as `ages_in` reads them: '1,3-5'."""
     return spans(ages).replace(" ", "")
-
-
-def ages_in(group: object, ages: Sequence[int], option: str, what: str = "ages") -> list[int]:
-    """The ages (or years) that 3, "2-4", "7+", "1,3" or a list stands for, all among `ages`."""
-    parts = str(group).split(",")
-    if isinstance(group, Iterable) and not isinstance(group, str | Mapping):
-        parts = [str(age) for age in group] or [""]
-    found: list[int] = []
-    for part in parts:
-        match = re.fullmatch(
-            r"\s*(\d{1,4})(?:\.0)?\s*(?:(\+)|(?:[-–−:]|to|\.\.)\s*(\d{1,4}))?\s*", part.lower()
-        )
-        if not match:
-            examples = "3, '2-4' or '7+'" if what == "ages" else "1993 or '1993-1995'"
-            raise InputError(f"{option}: cannot read {group!r}. Write {what} like {examples}.")
-        first = int(match[1])
-        last = max(ages, default=first) if match[2] else int(match[3] or first)
-        if first not in ages or last not in ages or last < first:
-            raise InputError(
-                f"{option}: {group!r} is not within {what} {spans(ages)}. Name only those {what}."
-            )
-        found += [age for age in ages if first <= age <= last]
-    return found
-
-
-def age_range(given: object, ages: Sequence[int], option: str, what: str = "ages") -> range:
-    """The consecutive ages (or years) that an `AgeRange` stands for. A pair is first and last."""
-    found = ages_in(given, ages, option, what)
-    whole = range(found[0], found[-1] + 1)
-    if not whole or not (found == list(whole) or (len(found) == 2 and not isinstance(given, str))):
-        raise InputError(
-            f"{option}: {given!r} does not name consecutive {what}. Give the first and the last, "
-            f"from {spans(ages)}."
-        )
-    return whole
 
 
 def named_groups(
@@ -163,7 +130,10 @@ def positive(value: object, option: str) -> float:
 
 def plain_ages(option: object) -> object:
     """A field's converter: a range or an array as a tuple, which a configuration can hold."""
-    return tuple(np.ravel(option).tolist()) if isinstance(option, range | np.ndarray) else option
+    if not isinstance(option, range | np.ndarray):
+        return option
+    members = np.ravel(option).tolist()
+    return Stepped(members) if skips(option) and len(members) == 2 else tuple(members)
 
 
 def text_keys(option: object) -> object:

@@ -289,6 +289,7 @@ def test_a_stock_with_no_maturity_says_so():
         ("forecast", {"rule": 0.3}, "takes a HockeyStick"),
         ("forecast", {"recruitment": "model"}, "no recruitment process"),
         ("forecast", {"recruitment": 5, "recruitment_years": 3}, "uses no recruitment_years"),
+        ("forecast", {"biology_years": range(2010, 2014, 3)}, "a first and a last year"),
         ("forecast", {"draws": 0}, "whole number"),
         ("forecast", {"base_year": 2013}, "last with numbers: 2014-2015"),
         ("forecast", {"base_year": 2014, "fbar": {2014: 0.2}}, "keeps the F that the assessment"),

@@ -30,3 +30,10 @@ def test_groups_may_be_lists_ranges_or_words_in_capitals():
     assert group_ages("ALL", AGES, "catchability").labels == ("3-10",)
     with pytest.raises(ja.InputError, match="Write '3,6' or '3-6'"):
         group_ages([(3, 6)], AGES, "catchability")
+
+
+def test_a_range_with_a_step_is_its_members_and_never_a_first_and_a_last():
+    for given in (range(7, 11, 3), ja.Adapt(fbar_ages=range(7, 11, 3)).replace(zeros=1).fbar_ages):
+        with pytest.raises(ja.InputError, match="fbar_ages: a range with a step"):
+            age_range(given, AGES, "fbar_ages")
+    assert ja.Adapt(m_winter=range(1990, 1994, 3)).m_winter == (1990, 1993)

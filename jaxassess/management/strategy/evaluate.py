@@ -8,6 +8,7 @@ import numpy as np
 from jaxassess.arguments import amount, whole
 from jaxassess.arrays import Values
 from jaxassess.data.arrays import StockData, require_ssb
+from jaxassess.data.spelled import age_range
 from jaxassess.errors import InputError, Problems, choose, listing, require_choice, spans
 from jaxassess.files import require_replaceable
 from jaxassess.inference.fit import fit as fit_model
@@ -269,16 +270,12 @@ def _periods(given: Mapping[str, tuple[int, int]] | None, years: range) -> dict[
     if given is None:
         usual = {"short": years[:5], "medium": years[5:10], "long": years[10:]}
         return {name: own for name, own in usual.items() if own}
-    pairs = given.values() if isinstance(given, Mapping) else ()
-    if not pairs or not all(
-        np.shape(pair) == (2,) and pair[0] in years and pair[1] in years and pair[0] <= pair[1]
-        for pair in pairs
-    ):
+    if not (isinstance(given, Mapping) and given):
         raise InputError(
             f"periods takes a first and a last year by name, within {spans(years)}, such as "
             f"{{'all': ({years[0]}, {years[-1]})}}; not {given!r}."
         )
-    return {str(name): range(int(first), int(last) + 1) for name, (first, last) in given.items()}
+    return {str(name): age_range(span, years, "periods", "years") for name, span in given.items()}
 
 
 def _estimator(fit: Fit, given: Model | Fit | None, world: World, lag: int) -> tuple[Fit, Recent]:
