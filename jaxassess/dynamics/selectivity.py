@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxassess.arrays import Array, namespace
+from jaxassess.errors import InputError
 
 Ages = Sequence[float] | Array
 Number = Array | float
@@ -52,4 +53,6 @@ def double_normal(
 
 
 def _array(ages: Ages) -> Array:
+    if isinstance(ages, str):
+        raise InputError(f"A selectivity takes each age, not {ages!r}. Give data.ages, or a range.")
     return ages if isinstance(ages, jnp.ndarray) else np.asarray(ages, dtype=float)

@@ -12,8 +12,10 @@ from jaxtyping import Float
 
 from jaxassess.arrays import Array, namespace
 from jaxassess.data.arrays import Series, StockData
+from jaxassess.data.spelled import AgeRange, age_range
 from jaxassess.dynamics.survival import mean_survival, survivors
 from jaxassess.errors import InputError, require_choice
+from jaxassess.likelihoods.shapes import require_shape, require_within
 
 
 class Trajectory(eqx.Module):
@@ -36,6 +38,15 @@ class Trajectory(eqx.Module):
     stock_weight: Float[Array, "year age"] | None = None
     maturity: Float[Array, "year age"] | None = None
     catch_weight: Float[Array, "fleet year age"] | None = None
+
+    def __check_init__(self) -> None:
+        shape = np.shape(self.numbers)
+        require_shape(self, shape, fishing_mortality=self.fishing_mortality)
+        for name in ("natural_mortality", "stock_weight", "maturity"):
+            require_within(self, shape, **{name: getattr(self, name)})
+        for name in ("fleet_mortality", "catch_weight"):
+            if (tables := getattr(self, name)) is not None:
+                require_shape(self, (len(tables), *shape), **{name: tables})
 
     @property
     def total_mortality(self) -> Float[Array, "year age"]:
@@ -60,12 +71,15 @@ class Trajectory(eqx.Module):
         """Numbers caught by one fleet or all, by Baranov's equation."""
         fishing = self.fishing_mortality
         if fleet is not None and self.fleet_mortality is not None:
+            if not -(count := len(self.fleet_mortality)) <= fleet < count:
+                raise InputError(f"There is no fleet {fleet}. Count them from 0 to {count - 1}.")
             fishing = self.fleet_mortality[fleet]
         return self.numbers * fishing * mean_survival(self.total_mortality)
 
-    def numbers_at(self, timing: Float[Array, " year"]) -> Float[Array, "year age"]:
+    def numbers_at(self, timing: Float[Array, " #year"] | float) -> Float[Array, "year age"]:
         """Numbers alive when the share `timing` of each year has gone."""
-        return self.numbers * backend(self, timing).exp(-timing[:, None] * self.total_mortality)
+        xp = backend(self, timing)
+        return self.numbers * xp.exp(-xp.reshape(timing, (-1, 1)) * self.total_mortality)
 
     def ssb(self, data: StockData) -> Float[Array, " year"]:
         """Spawning biomass, in numbers times stock weight; NaN without that biology."""
@@ -102,14 +116,14 @@ class Trajectory(eqx.Module):
         mean_numbers = self.numbers * mean_survival(self.total_mortality)
         return (mean_numbers * sum(per_f[1:], per_f[0])).sum(axis=1)
 
-    def fbar(self, data: StockData, ages: range, part: str = "catch") -> Float[Array, " year"]:
+    def fbar(self, data: StockData, ages: AgeRange, part: str = "catch") -> Float[Array, " year"]:
         """The mean F of `ages`, or the part of it that is `"landings"` or `"discards"`."""
         fishing = self.fishing_mortality
         if part != "catch":
             shares = (catch_part(fleet, part)[0] for fleet in data.fleets)
             fishing = sum(f * share for f, share in zip(self.fleet_fishing(data), shares))  # type: ignore[assignment]
         # A mask and not a slice, so that other ages compile nothing.
-        chosen = np.isin(data.ages, ages)
+        chosen = np.isin(data.ages, age_range(ages, data.ages, "fbar"))
         return backend(fishing).where(chosen, fishing, 0.0) @ (chosen / chosen.sum())
 
     def surveyed(
@@ -203,6 +217,7 @@ def log_index(
         logs = xp.log(trajectory.surveyed(survey, data, fbar_ages))
     else:
         assert survey.timing is not None
+        require_shape("log_index", np.shape(trajectory.numbers), log_numbers=log_numbers)
         own, last = data.columns(survey.ages), len(survey.ages) - 1
         pooled = survey.plus_group and own.stop < len(data.ages)
         ages = slice(own.start, None) if pooled else own
@@ -210,6 +225,7 @@ def log_index(
         if pooled:
             oldest = xp.log(xp.sum(xp.exp(logs[:, last:]), axis=1, keepdims=True))
             logs = xp.concatenate([logs[:, :last], oldest], axis=1)
+    require_within("log_index", logs.shape, catchability=catchability, power=power)
     logs = logs if power is None else logs * power
     return logs if catchability is None else logs + xp.log(catchability)
 
@@ -252,6 +268,7 @@ def project(
     by_fleet = fishing if fishing.ndim == 3 else None
     total = fishing if by_fleet is None else jnp.sum(fishing, axis=0)
     natural = data.natural_mortality if natural_mortality is None else natural_mortality
+    require_within("project", shape, natural_mortality=natural)
     natural = jnp.broadcast_to(natural, shape)
     per_fish = None
     if curve is not None:
