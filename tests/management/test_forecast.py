@@ -258,6 +258,21 @@ def test_a_models_own_states_are_carried_on_unless_an_assumption_replaces_them()
     assert spread_of_m(assume={"natural_mortality": 0.2}) == 0
 
 
+@pytest.mark.parametrize(
+    ("sd", "message"),
+    [(200.0, r"not finite in \d+ of 1000 draws.* fix it"), (np.nan, "states of earlier years")],
+)
+def test_noise_in_f_that_cannot_be_carried_is_refused_for_its_true_reason(sd, message):
+    class Wild(Levels):
+        def future(self, key, p, states, data, row, years):
+            steps = jnp.zeros(years) if key is None else jax.random.normal(key, (years,))
+            now = self.trajectory(p, states, data).fishing_mortality[row]
+            return {"fishing_mortality": now * jnp.exp(sd * steps.cumsum())[:, None]}
+
+    with pytest.raises(ja.InputError, match=message):
+        ja.forecast(restated(levels_fit(), Wild(fbar_ages=(3, 4))), f_noise=True)
+
+
 def test_a_missing_year_class_is_left_out_of_the_pool():
     class Gappy(Levels):
         def trajectory(self, p, states, data):
