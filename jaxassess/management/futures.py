@@ -102,8 +102,7 @@ class Futures:
             )
         self.drift = self._drift(f_noise)
         self._describe(habits.noisy)
-        row, years = recent.base_year - fit.data.years.start, last - recent.base_year
-        self.notes += self.model.future_notes(*fit.point, row, years)
+        self.notes += projection.onward_notes(fit, recent, last - recent.base_year)
 
     @property
     def quantities(self) -> tuple[str, ...]:

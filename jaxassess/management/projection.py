@@ -14,8 +14,10 @@ from jaxassess.data.arrays import StockData
 from jaxassess.dynamics.projection import Conditions, Level
 from jaxassess.dynamics.trajectory import Trajectory
 from jaxassess.engine.cache import compiled
+from jaxassess.errors import listing
 from jaxassess.management.recent import BIOLOGY, Recent
 from jaxassess.management.years import rows
+from jaxassess.models import declared
 from jaxassess.models.fit import Fit
 from jaxassess.models.model import Model
 
@@ -90,8 +92,7 @@ def onward(
     if nobody intervenes, over that of `recent.f_year`; it starts in the base year itself.
     """
     row = recent.base_year - data.years.start
-    paths = dict(model.future(key, p, states, data, row, years))
-    paths = {name: path for name, path in paths.items() if name not in recent.assumed}
+    paths = _unassumed(model.future(key, p, states, data, row, years), recent)
     trajectory = model.trajectory(p, states, data)
     if "catch_weight" in paths:
         taken = trajectory.fleet_mortality
@@ -105,6 +106,24 @@ def onward(
         fishing = jnp.vstack([trajectory.fishing_mortality[row], paths.pop("fishing_mortality")])
         paths["f_drift"] = jnp.where(start > 0, fishing / jnp.where(start > 0, start, 1.0), 1.0)
     return paths
+
+
+def onward_notes(fit: Fit, recent: Recent, years: int) -> list[str]:
+    """What `onward` carries on, assumes and leaves behind. It raises where that would be wrong."""
+    at = (*fit.point, recent.base_year - fit.data.years.start, years)
+    notes = list(fit.posed_model.future_notes(*at))
+    paths = _unassumed(jax.eval_shape(lambda: fit.posed_model.future(None, *at)), recent)
+    if carried := [name.replace("_", " ") for name in declared.BIOLOGY if name in paths]:
+        notes.append(f"The model's processes carry on its {listing(carried)}, in place of a mean.")
+    return notes
+
+
+def _unassumed(paths: Values, recent: Recent) -> Values:
+    """An assumed weight of landings or discards settles the catch weight as well."""
+    assumed = set(recent.assumed)
+    if assumed & {"landings_weight", "discards_weight"}:
+        assumed.add("catch_weight")
+    return {name: path for name, path in paths.items() if name not in assumed}
 
 
 def continued(later: Conditions, paths: Values, ahead: int) -> Conditions:

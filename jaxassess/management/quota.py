@@ -20,7 +20,7 @@ from jaxassess.inference.profile.paths import Constrained, estimate_and_error
 from jaxassess.inference.profile.result import improvement_notes
 from jaxassess.inference.profile.walk import Stuck, Walk
 from jaxassess.management.outlook import Outcome, Outlook, Ratio
-from jaxassess.management.projection import habits
+from jaxassess.management.projection import habits, onward_notes
 from jaxassess.management.recent import Assumed, Recent
 from jaxassess.management.years import Window, recruit_years, stock_fit, years_with_numbers
 from jaxassess.models.fit import Fit
@@ -154,8 +154,7 @@ class _Risks:
         noise = "Future survival has no process noise."
         if noisy:
             noise = "The risks include the model's process noise, in all but recruitment."
-        fit, row = self.fit, self.outlook.recent.base_year - self.fit.data.years.start
-        uncarried = self.outlook.model.future_notes(*fit.point, row, 2)
+        uncarried = onward_notes(self.fit, self.outlook.recent, 2)
         improvement = max((walk.improvement for walk in self.walks.values()), default=0.0)
         return [noise, *uncarried, *self.troubles, *improvement_notes(improvement)]
 

@@ -7,6 +7,7 @@ states act on that year alone, which `future_notes` checks.
 
 import zlib
 from collections.abc import Callable, Iterator
+from functools import cache
 from typing import TYPE_CHECKING
 
 import jax
@@ -140,20 +141,17 @@ def future_notes(
     """What `future` assumes or leaves behind. It raises where `future` would be wrong."""
     continued = list(running(model, p, states, data, row))
     notes = [n for _, process, _, _, last in continued for n in process.future_notes(last, years)]
-    given = jax.eval_shape(lambda: model.future(None, p, states, data, row, years))
-    if carried := [name.replace("_", " ") for name in BIOLOGY if name in given]:
-        notes.append(f"The model's processes carry on its {listing(carried)}, in place of a mean.")
+    given = cache(lambda: jax.eval_shape(lambda: model.future(None, p, states, data, row, years)))
     for name in sorted(states.keys() - model.processes(data).keys()):
 
         def year(x: Array, name: str = name) -> Values:
             return _year(model, p, states | {name: x}, data, row)
 
         reached = dependent(year, states[name])
-        if held := [q.replace("_", " ") for q in BIOLOGY if q in reached and q not in given]:
+        if held := [q.replace("_", " ") for q in BIOLOGY if q in reached and q not in given()]:
             notes.append(
-                f"The states {name} are NOT CARRIED into the future, so {listing(held)} stays at "
-                "its recent mean, with no process noise. To carry them, declare them in the "
-                "model's processes method."
+                f"The states {name} are NOT CARRIED into the future, so {listing(held)} has no "
+                "process noise there. To carry them, declare them in the model's processes method."
             )
     if not continued:
         return notes

@@ -252,6 +252,9 @@ def test_a_models_own_states_are_carried_on_unless_an_assumption_replaces_them()
         result = ja.forecast(fit, fbar=0, recruitment=1.0, **options)
         low, high = (result.numbers(quantile).at[2017, 2] for quantile in (0.1587, 0.8413))
         assert "random walk" not in "".join(result.notes)
+        assert ("carry on its natural mortality" in "".join(result.notes)) == (not options)
+        if options:
+            assert low == pytest.approx(np.exp(-0.2))
         return np.log(np.log(low) / np.log(high)) / 2
 
     assert spread_of_m() == pytest.approx(0.3, rel=0.1)
@@ -271,6 +274,19 @@ def test_noise_in_f_that_cannot_be_carried_is_refused_for_its_true_reason(sd, me
 
     with pytest.raises(ja.InputError, match=message):
         ja.forecast(restated(levels_fit(), Wild(fbar_ages=(3, 4))), f_noise=True)
+
+
+def test_an_assumed_landings_weight_is_not_rescaled_by_a_process_for_catch_weights():
+    class Growing(Levels):
+        def future(self, key, p, states, data, row, years):
+            return {"catch_weight": jnp.full((1, years, len(data.ages)), 9.0)}
+
+    fit = restated(levels_fit(), Growing(fbar_ages=(3, 4)))
+    assume = {"landings_weight": 2.0, "landed_fraction": 1.0}
+    found = ja.forecast(fit, fbar=0.3, assume=assume, draws=101)
+    caught = found._at_age["catch_at_age"][:, -1].sum(axis=1)
+    np.testing.assert_allclose(found.draws["landings"][2017], 2 * caught)
+    assert "carry on" not in "".join(found.notes)
 
 
 def test_a_missing_year_class_is_left_out_of_the_pool():

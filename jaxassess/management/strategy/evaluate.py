@@ -13,6 +13,7 @@ from jaxassess.errors import InputError, Problems, choose, listing, require_choi
 from jaxassess.files import require_replaceable
 from jaxassess.inference.fit import fit as fit_model
 from jaxassess.inference.result import require_converged
+from jaxassess.management.projection import onward_notes
 from jaxassess.management.recent import Recent
 from jaxassess.management.stochastic import StochasticPoints
 from jaxassess.management.stock_recruit import SHAPES
@@ -202,8 +203,7 @@ def evaluate_strategy(
     notes += [
         n.replace("the mean F at age of", "drawn each year from") for n in recent.notes(fit.data)
     ]
-    row = recent.base_year - fit.data.years.start
-    notes += fit.model.future_notes(fit.estimates, fit.states, fit.data, row, len(simulated))
+    notes += onward_notes(fit, recent, len(simulated))
     assessor, chosen = None, fit
     if assessment == "full":
         chosen, own_recent = _estimator(fit, estimator, world, lag)
