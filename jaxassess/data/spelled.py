@@ -53,3 +53,9 @@ def age_range(given: object, ages: Sequence[int], option: str, what: str = "ages
 def skips(given: object) -> bool:
     """Whether `given` is a range with a step, or was one."""
     return isinstance(given, Stepped) or (isinstance(given, range) and given.step != 1)
+
+
+def shown(given: object) -> str:
+    """A wrong argument for a message: itself if it fits in a short line, and else its type."""
+    text = repr(given)
+    return text if len(text) <= 60 and "\n" not in text else f"this {type(given).__name__}"

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 from collections import OrderedDict
 from collections.abc import Sequence
-from typing import cast
+from typing import Self, cast
 
 import equinox as eqx
 import jax
@@ -17,12 +17,13 @@ from jaxassess.arguments import normal_quantile, whole
 from jaxassess.arrays import Array, Values
 from jaxassess.data.align import NOT_USED
 from jaxassess.data.arrays import StockData, last_year, require_ssb
+from jaxassess.data.spelled import shown
 from jaxassess.data.stock import Stock
 from jaxassess.dynamics.trajectory import Trajectory
 from jaxassess.errors import InputError, spans
 from jaxassess.inference.blueprint import ModelFunction
 from jaxassess.inference.evidence import Evidence
-from jaxassess.inference.refit import LOCAL
+from jaxassess.inference.refit import LOCAL, refit_model, resolve
 from jaxassess.inference.result import ModelFit, Named
 from jaxassess.inference.tables import frame
 from jaxassess.models import scale
@@ -109,6 +110,21 @@ class Fit(ModelFit[Model, StockData]):
         """The fitted values and standardised residuals of each series."""
         return self.driver.measure(cast(ModelFunction, _predict))
 
+    def refit(self, data: Stock | StockData | None = None, **options: object) -> Self:
+        """Fit again from these estimates, to another stock or with other options.
+
+        `data` is a Stock, which the new fit is then of, or other observations like `self.data`.
+        `fixed`, `start`, `bounds` and `shared` add to the model's own, and compile nothing.
+        """
+        if not isinstance(data, Stock):
+            return super().refit(data, **options)
+        model = refit_model(self.model, options)
+        given, notes = self.prepared(model, data)
+        model = model.adapted(given)
+        notes += model.check(given)
+        problem, solution = resolve(model, given, self.posed, options.get("start"))
+        return self.solved(model, data, self.method, problem, solution, notes)
+
     def _log_errors(self) -> Values:
         """A value of zero has none."""
         values, errors = self.reported.summary
@@ -125,7 +141,7 @@ class Fit(ModelFit[Model, StockData]):
     def prepared(cls, model: Model, source: object) -> tuple[StockData, list[str]]:
         if not isinstance(source, Stock):
             raise InputError(
-                f"fit needs a Stock, not {source!r:.60}. Get one from read_stock(path)."
+                f"fit needs a Stock, not {shown(source)}. Get one from read_stock(path)."
             )
         data, notes = model.prepare(source)
         model.fbar_range(data)
@@ -133,10 +149,7 @@ class Fit(ModelFit[Model, StockData]):
 
     def accepted(self, data: object) -> StockData:
         if not isinstance(data, StockData):
-            raise InputError(
-                f"refit takes data like fit.data, not {data!r:.60}. For another stock, use "
-                "fit(model, stock)."
-            )
+            raise InputError(f"refit takes a Stock, or data like fit.data, not {shown(data)}.")
         return data
 
     def prepared_again(self, model: Model, data: StockData) -> tuple[StockData, list[str]]:

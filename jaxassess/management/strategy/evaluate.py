@@ -8,7 +8,7 @@ import numpy as np
 from jaxassess.arguments import amount, whole
 from jaxassess.arrays import Values
 from jaxassess.data.arrays import StockData, require_ssb
-from jaxassess.data.spelled import age_range
+from jaxassess.data.spelled import age_range, shown
 from jaxassess.errors import InputError, Problems, choose, listing, require_choice, spans
 from jaxassess.files import require_replaceable
 from jaxassess.inference.fit import fit as fit_model
@@ -281,7 +281,7 @@ def _periods(given: Mapping[str, tuple[int, int]] | None, years: range) -> dict[
 def _estimator(fit: Fit, given: Model | Fit | None, world: World, lag: int) -> tuple[Fit, Recent]:
     """The assessment of the real data, and where it ends."""
     if not isinstance(given, Model | Fit | None):
-        raise InputError(f"estimator is a stock's model or fit, not {given!r:.60}.")
+        raise InputError(f"estimator is a stock's model or fit, not {shown(given)}.")
     chosen = fit_model(given, fit.stock) if isinstance(given, Model) else given or fit
     require_converged(chosen, "the assessments of a closed loop")
     require_ssb(chosen.data, "The estimator")

@@ -15,6 +15,7 @@ from jaxtyping import Float
 
 from jaxassess.arguments import amount, amounts
 from jaxassess.arrays import Array, Values
+from jaxassess.data.spelled import shown
 from jaxassess.errors import InputError, listing, unknown
 
 RuleFunction = Callable[..., Array | float | Mapping[str, Array | float]]
@@ -64,7 +65,7 @@ class Rule(eqx.Module):
         number = eqx.is_array_like(value) and jnp.shape(value) == ()  # type: ignore[arg-type]
         if len(named) != 1 or kind not in ("fbar", "catch") or not number:
             raise InputError(
-                f"A rule returns one Fbar, or {{'catch': weight}}, not {answer!r:.80}."
+                f"A rule returns one Fbar, or {{'catch': weight}}, not {shown(answer)}."
             )
         value = jnp.maximum(jnp.asarray(value, float), 0.0)
         return value if kind == "catch" else assessment.catch_at(value)
@@ -86,7 +87,7 @@ def candidates(
     if not named or not all(callable(own) and not isinstance(own, type) for own in named.values()):
         raise InputError(
             "Give a rule such as ja.HockeyStick(fbar=0.3, trigger=150_000), a function of your "
-            f"own, or a dict of them by name; not {rules!r:.80}."
+            f"own, or a dict of them by name; not {shown(rules)}."
         )
     if not isinstance(search, Mapping | None):
         raise InputError("search takes values by name, such as {'fbar': [0.2, 0.3, 0.4]}.")
