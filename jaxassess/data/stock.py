@@ -1,7 +1,6 @@
 """A stock: catches, surveys and biology, each with its own years and ages."""
 
 import dataclasses
-import html
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -10,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxassess.data.contents import as_html, as_text
 from jaxassess.data.series import CELLS, KINDS, NEEDS, Fleet, SumFleet, Survey
 from jaxassess.data.table import Table, TableLike, as_table, century, name_ages, year_range
 from jaxassess.data.tags import Tags
@@ -350,50 +350,8 @@ class Stock:
 
         return with_plus_group(self, age)
 
-    def _rows(self) -> list[tuple[str, ...]]:
-        """A heading, then a line for each table."""
-        tables: list[tuple[str, str, Table | None, bool]] = []
-        for fleet in self.fleets:
-            tables.append((fleet.name, "catch in numbers", fleet.catch, self.plus_group))
-            tables += [(fleet.name, w, getattr(fleet, n), False) for n, (w, _) in BY_FLEET.items()]
-        tables += [(s.name, KINDS[s.kind], s.index, bool(s.plus_group)) for s in self.surveys]
-        for total in self.sum_fleets:
-            tables.append((total.name, " + ".join(total.fleets), total.catch, self.plus_group))
-        for series in self.series:
-            tables += [(series.name, f"{w}s", getattr(series, n), False) for n, w in CELLS.items()]
-        tables += [("biology", what, getattr(self, n), False) for n, (what, _) in BIOLOGY.items()]
-        rows: list[tuple[str, ...]] = [("", "holds", "years", "ages", "missing")]
-        for name, what, table, plus in tables:
-            if table is not None:
-                ages = spans(table.ages) + "+" * plus
-                missing = str(np.isnan(table.values).sum())
-                rows.append((name, what, spans(table.years), ages, missing))
-        for series in self.series:
-            if series.correlations:
-                labels = spans(series.correlations), spans(series.observations.ages)
-                rows.append((series.name, "known correlations", *labels, "0"))
-        if self.tags:
-            labels = spans(self.tags.release_year), spans(self.tags.age)
-            rows.append(("tags", f"{len(self.tags)} counts of recaptures", *labels, "0"))
-        return rows
-
-    def _title(self) -> str:
-        ages = spans(self.ages) + "+" * self.plus_group
-        return f"{self.name}: {spans(self.years)}, ages {ages}"
-
     def __repr__(self) -> str:
-        rows = self._rows()
-        widths = [max(map(len, column)) for column in zip(*rows)]
-        lines = ["  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
-        return "\n".join([self._title(), *lines])
+        return as_text(self)
 
     def _repr_html_(self) -> str:
-        def tagged(tag: str, texts: tuple[str, ...]) -> str:
-            return "".join(f"<{tag}>{html.escape(text)}</{tag}>" for text in texts)
-
-        head, *rows = self._rows()
-        body = "".join(f"<tr>{tagged('td', row)}</tr>" for row in rows)
-        return (
-            f"<table>{tagged('caption', (self._title(),))}<tr>{tagged('th', head)}</tr>{body}"
-            f"</table><ul>{tagged('li', self.notes)}</ul>"
-        )
+        return as_html(self)
