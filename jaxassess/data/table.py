@@ -5,7 +5,6 @@ import operator
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass, field
-from numbers import Real
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias, cast
 
@@ -58,7 +57,8 @@ class Table:
     the line of each (year, age), `notes` on what it assumed, and the `attributes` that SAM keeps
     under a table, each with its line.
 
-    `+`, `-`, `*` and `/` take a number, an array, or a Table, which is matched by year and age.
+    `+`, `-`, `*` and `/` take a number or an array; or a Table, a frame or a pandas Series, which
+    is matched by year and age.
     """
 
     years: range
@@ -71,7 +71,9 @@ class Table:
     notes: tuple[str, ...] = ()
     attributes: Mapping[str, tuple[int, object]] = field(default_factory=dict)
 
-    __array_ufunc__ = None  # so that an array on the left of a Table leaves the sum to it
+    # So that an array, a Series or a frame on the left of a Table leaves the sum to it.
+    __array_ufunc__ = None
+    __pandas_priority__ = 5000
 
     def __post_init__(self) -> None:
         where = self.source or "Table"
@@ -126,11 +128,18 @@ class Table:
         return dataclasses.replace(self, **fields)
 
     def _combined(self, other: TableLike, operation: Callable[..., np.ndarray]) -> "Table":
-        if not isinstance(other, Real):
-            other = as_table(other, "The other table", self.years, self.ages)
-            other = other.on(self.years, self.ages)
+        table = as_table(other, "The other table", self.years, self.ages)
+        own = self.over(self.years or table.years, self.ages or table.ages)
+        if hasattr(other, "to_numpy") and getattr(other, "ndim", 2) == 1:
+            what = "ages" if table.ages else "years"
+            labels = map(int, cast("pd.Series", other).index)
+            if lacking := set(getattr(own, what)).difference(labels):
+                raise InputError(
+                    f"The Series has no value for the {what} {spans(lacking)}. Give one for each "
+                    "year or for each age, and name its index 'year' or 'age'."
+                )
         with np.errstate(divide="ignore", invalid="ignore"):
-            return self.replace(values=operation(self.values, other))
+            return own.replace(values=operation(own.values, table.on(own.years, own.ages)))
 
     def __add__(self, other: TableLike) -> "Table":
         return self._combined(other, operator.add)
@@ -204,7 +213,8 @@ class Table:
 def as_table(given: TableLike, what: str, years: range, ages: range) -> Table:
     """A Table from a number, an array over `ages` or over `years` and `ages`, or a frame.
 
-    The frame is as `to_frame` makes it. A pandas Series is by year, or by age if so named.
+    The frame is as `to_frame` makes it. A pandas Series is by year, unless its index is named
+    "age" or its labels can only be the ages.
     """
     if isinstance(given, Table):
         return given
@@ -217,7 +227,7 @@ def as_table(given: TableLike, what: str, years: range, ages: range) -> Table:
         labels = [[int(label) for label in frame.index], []]
         if values.ndim > 1 and list(frame.columns) != ["index"]:
             labels[1] = [int(label) for label in frame.columns]
-        elif frame.index.name == "age":
+        elif _by_age(str(frame.index.name).lower(), set(labels[0]), years, ages):
             labels, values = labels[::-1], values.T
         if any(len(set(own)) < len(own) for own in labels):
             raise ValueError("a label is there twice")
@@ -234,6 +244,13 @@ def as_table(given: TableLike, what: str, years: range, ages: range) -> Table:
             f"{what} must be a Table, a number, a number for each age, or a frame with a row for "
             "each year and a column for each age. For a file or a long table, use read_table."
         ) from error
+
+
+def _by_age(name: str, labels: set[int], years: range, ages: range) -> bool:
+    if name in ("age", "year"):
+        return name == "age"
+    nested = labels <= set(ages) or labels >= set(ages)
+    return bool(ages) and nested and labels.isdisjoint(years)
 
 
 def century(years: range, near: range) -> int:

@@ -161,3 +161,17 @@ def test_one_line_changes(tmp_path):
 def test_impossible_changes_are_refused(stock, change, message):
     with pytest.raises(ja.InputError, match=message):
         change(stock)
+
+
+def test_a_series_is_matched_by_its_labels_whether_ages_or_years(stock):
+    m = stock.natural_mortality
+    by_age, by_year = pd.Series({3: 3.0, 1: 1.0, 2: 2.0}), pd.Series([1, 2, 3], stock.years)
+    expected = np.tile([0.2, 0.4, 0.6], (3, 1))
+    for scaled in (m * by_age, by_age * m, stock.replace(natural_mortality=0.2 * by_age)):
+        assert_allclose(getattr(scaled, "natural_mortality", scaled).values, expected)
+    constant = ja.Table(range(0), stock.ages, np.full(3, 0.2))
+    for scaled in (m * by_year, constant * by_year):
+        assert_allclose(scaled.values, expected.T)
+    for partial, message in ((by_age[:2], "ages 2"), (by_year[:1], "years 2002-2003")):
+        with pytest.raises(ja.InputError, match=f"no value for the {message}"):
+            m * partial
