@@ -6,8 +6,9 @@ from typing import TypeVar
 import numpy as np
 
 from jaxassess.data.series import Fleet, SumFleet, Survey
+from jaxassess.data.spelled import AgeRange, age_range
 from jaxassess.data.stock import Stock
-from jaxassess.data.table import Table, age_range, name_ages
+from jaxassess.data.table import LAST_YEAR, Table, name_ages
 from jaxassess.data.validate import BIOLOGY, BY_FLEET
 from jaxassess.errors import InputError, spans
 
@@ -19,12 +20,11 @@ def overlap(one: range, other: range) -> range:
     return range(max(one.start, other.start), min(one.stop, other.stop))
 
 
-def keep_ages(stock: Stock, ages: tuple[int, int]) -> Stock:
+def keep_ages(stock: Stock, ages: AgeRange) -> Stock:
     """See `Stock.truncate`. Surveys and biology are cut to the catch's ages when aligned."""
-    pair = isinstance(ages, tuple | list) and len(ages) == 2
-    if not pair or not all(isinstance(a, Integral) and a in stock.ages for a in ages):
-        raise InputError(f"Cannot keep ages {ages!r}. Give two ages from {spans(stock.ages)}.")
-    kept = age_range(*ages, "ages")
+    if isinstance(ages, Integral):  # the oldest to keep, the youngest, or the only one?
+        raise InputError(f"Cannot keep ages {ages}. Give two ages from {spans(stock.ages)}.")
+    kept = age_range(ages, stock.ages, "ages")
     if stock.plus_group and kept.stop < stock.ages.stop:
         stock = with_plus_group(stock, kept[-1])
     dropped = [age for age in stock.ages if age not in kept]
@@ -40,8 +40,11 @@ def on_ages(stock: Stock, ages: range) -> Stock:
     )
 
 
-def keep_years(stock: Stock, first: int | None, last: int | None) -> Stock:
+def keep_years(stock: Stock, first: AgeRange | None, last: int | None) -> Stock:
     """See `Stock.truncate`."""
+    if last is None and np.iterable(first) and not str(first).isdigit():
+        span = age_range(first, range(LAST_YEAR + 1), "truncate", "years")
+        first, last = span[0], span[-1]
     first = stock.years[0] if first is None else first
     last = stock.years[-1] if last is None else last
     if not (isinstance(first, Integral) and isinstance(last, Integral)):

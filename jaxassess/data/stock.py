@@ -1,7 +1,7 @@
 """A stock: catches, surveys and biology, each with its own years and ages."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from numbers import Integral
@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxassess.data.contents import as_html, as_text
 from jaxassess.data.series import CELLS, KINDS, NEEDS, Fleet, SumFleet, Survey
+from jaxassess.data.spelled import AgeRange
 from jaxassess.data.table import Table, TableLike, as_table, century, name_ages, year_range
 from jaxassess.data.tags import Tags
 from jaxassess.data.validate import (
@@ -262,11 +263,12 @@ class Stock:
             raise InputError(f"Give {name} a table by year. To drop it, use without({name!r}).")
         return self.replace(**grouped([changed if s is series else s for s in self.series]))
 
-    def without(self, *names: str) -> "Stock":
+    def without(self, *names: str | Iterable[str]) -> "Stock":
         """A copy without these surveys, fleets or other `tables`, or without "tags"."""
         known = [*self.tables, *["tags"] * bool(self.tags)]
+        lists = (n if np.iterable(n) and not isinstance(n, str) else [n] for n in names)
         with Problems() as problems:
-            gone = [problems.attempt(choose, "table", name, known) for name in names]
+            gone = [problems.attempt(choose, "table", n, known) for own in lists for n in own]
         series = [series.name for series in self.series]
         fields = [self._places()[name] for name in gone if name and name not in (*series, "tags")]
         kept = [s for s in self.series if s.name not in gone]
@@ -307,7 +309,7 @@ class Stock:
         years = year_range(min(old.years[0], year), max(old.years[-1], year), name)
         values = old.on(years, old.ages)
         try:
-            if hasattr(row, "items"):
+            if old.ages and hasattr(row, "items"):
                 given = {int(age): value for age, value in row.items()}
                 row = [given.pop(age, np.nan) for age in old.ages] + list(given)
             cells = np.asarray(row).ravel()
@@ -321,15 +323,15 @@ class Stock:
 
     def truncate(
         self,
-        first: int | None = None,
+        first: AgeRange | None = None,
         last: int | None = None,
         *,
-        ages: tuple[int, int] | None = None,
+        ages: AgeRange | None = None,
     ) -> "Stock":
         """The stock with only the observations from year `first` to year `last`, inclusive.
 
-        `ages` is the youngest and oldest age to keep. Older fish are left out, or join the plus
-        group if the stock has one.
+        `ages` are those to keep: `(3, 12)`, `"3-12"` or a range, as `first` alone may be of years.
+        Older fish are left out, or join the plus group if the stock has one.
         """
         from jaxassess.data.reshape import keep_ages, keep_years
 

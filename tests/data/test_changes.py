@@ -175,3 +175,19 @@ def test_a_series_is_matched_by_its_labels_whether_ages_or_years(stock):
     for partial, message in ((by_age[:2], "ages 2"), (by_year[:1], "years 2002-2003")):
         with pytest.raises(ja.InputError, match=f"no value for the {message}"):
             m * partial
+
+
+def test_edits_take_their_obvious_spellings(stock):
+    cod = ja.read_stock("cod-3ps")
+    for ages in ("3-12", range(3, 13), [3, 12], np.arange(3, 13)):
+        assert cod.truncate(ages=ages).ages == range(3, 13)
+    for years in ("1983-1993", range(1983, 1994), (1983, 1993)):
+        assert cod.truncate(years).years == range(1983, 1994)
+    for wrong in ({"ages": 12}, {"ages": range(3, 13, 9)}, {"first": "1983"}):
+        with pytest.raises(ja.InputError, match="Give"):
+            cod.truncate(**wrong)
+    assert not cod.without(["france"], "canada").surveys
+    index = ja.Table(stock.years, range(0), [5.0, 6.0, 7.0])
+    stock = stock.replace(surveys=[ja.Survey("all", index, 0.5, "total_numbers")])
+    longer = stock.with_year(2004, all=stock.to_frame("all").iloc[-1])
+    assert longer.to_frame("all")["index"].tolist() == [5, 6, 7, 7]

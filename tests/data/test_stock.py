@@ -47,7 +47,7 @@ def survey(values, year=2001, age=1, **fields):
         (lambda: ja.Table(range(10**9), AGES, CATCH), "limit"),
         (lambda: ja.Table(YEARS, AGES, CATCH.T), r"shape \(3, 4\)"),
         (lambda: stock().truncate(1990, 1995), "no catch from 1990 to 1995"),
-        (lambda: stock().truncate(ages=(0, 3)), "two ages from 1-4"),
+        (lambda: stock().truncate(ages=(0, 3)), "not within ages 1-4"),
         (lambda: stock().with_plus_group(9), "Choose from 2-4"),
         (lambda: stock().replace(maturty=1), "Did you mean 'maturity'"),
     ],
