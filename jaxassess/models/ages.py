@@ -128,10 +128,15 @@ def positive(value: object, option: str) -> float:
     return float(value)
 
 
+def _plain(option: object) -> object:
+    """One of NumPy's numbers as Python's."""
+    return option.item() if isinstance(option, np.generic) else option
+
+
 def plain_ages(option: object) -> object:
     """A field's converter: a range or an array as a tuple, which a configuration can hold."""
     if not isinstance(option, range | np.ndarray):
-        return option
+        return _plain(option)
     members = np.ravel(option).tolist()
     return Stepped(members) if skips(option) and len(members) == 2 else tuple(members)
 
@@ -153,7 +158,7 @@ def spelling(known: Collection[str | None]) -> Callable[[object], object]:
         if isinstance(option, Mapping):
             return text_keys({key: convert(value) for key, value in option.items()})
         if not isinstance(option, str):
-            return option
+            return _plain(option)
         try:
             return choose("", re.sub("[–−]", "-", option), known)
         except InputError:

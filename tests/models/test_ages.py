@@ -37,3 +37,12 @@ def test_a_range_with_a_step_is_its_members_and_never_a_first_and_a_last():
         with pytest.raises(ja.InputError, match="fbar_ages: a range with a step"):
             age_range(given, AGES, "fbar_ages")
     assert ja.Adapt(m_winter=range(1990, 1994, 3)).m_winter == (1990, 1993)
+
+
+@pytest.mark.parametrize("number", [np.int64(2), np.float32(2)])
+def test_zeros_may_be_replaced_by_one_of_numpys_numbers(number):
+    stock = ja.read_stock("cod-3ps")
+    data, notes = ja.Adapt(zeros=number).prepare(stock)
+    expected = ja.Adapt(zeros=2).prepare(stock)[0]
+    np.testing.assert_array_equal(data.surveys[0].values, expected.surveys[0].values)
+    assert "replaced by 2" in " ".join(notes)
