@@ -79,6 +79,12 @@ class Stock:
 
     def __post_init__(self) -> None:
         put = partial(object.__setattr__, self)
+        # Names first: a reader that looks series up by name mixes the kinds of two that share one.
+        groups = [own for g in GROUPS if isinstance(own := getattr(self, g), tuple | list)]
+        names = [s.name for own in groups for s in own if isinstance(s, Fleet | Survey | SumFleet)]
+        for name in names:
+            if not isinstance(name, str) or not name.strip() or names.count(name) > 1:
+                raise InputError(f"Each fleet and survey needs a name of its own: rename {name!r}.")
         for name, kind in (GROUPS | {"notes": str, "unused": str}).items():
             items = getattr(self, name)
             if not isinstance(items, tuple | list) or not all(isinstance(i, kind) for i in items):
@@ -91,10 +97,6 @@ class Stock:
         put("plus_group", bool(self.plus_group))
         if not isinstance(self.tags, Tags | None):
             raise InputError("A stock's tags must be a Tags object.")
-        names = [series.name for series in self.series]
-        for name in names:
-            if not isinstance(name, str) or not name.strip() or names.count(name) > 1:
-                raise InputError(f"Each fleet and survey needs a name of its own: rename {name!r}.")
         self._settle_years()
         with Problems() as problems:
             for name, rule in BIOLOGY.items():

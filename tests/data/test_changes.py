@@ -191,3 +191,14 @@ def test_edits_take_their_obvious_spellings(stock):
     stock = stock.replace(surveys=[ja.Survey("all", index, 0.5, "total_numbers")])
     longer = stock.with_year(2004, all=stock.to_frame("all").iloc[-1])
     assert longer.to_frame("all")["index"].tolist() == [5, 6, 7, 7]
+
+
+def test_a_sum_with_the_name_of_a_fleet_is_told_to_take_another(tmp_path):
+    for year, name in enumerate("abc", 2001):
+        (tmp_path / f"{name}.csv").write_text(f"year,1,2\n{year},5,6\n{year + 1},7,8\n")
+    (tmp_path / "stock.toml").write_text(
+        'natural_mortality = 0.2\n[fleets.nets]\ncatch = "c.csv"\n[fleets.lines]\ncatch = "b.csv"\n'
+        '[sum_fleets.nets]\ncatch = "a.csv"\nfleets = ["nets", "lines"]\n'
+    )
+    with pytest.raises(ja.InputError, match="a name of its own: rename 'nets'"):
+        ja.read_stock(tmp_path)
