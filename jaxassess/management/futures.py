@@ -252,31 +252,19 @@ class Futures:
         drift = self.paths.pop("f_drift", None)
         if f_noise is False:
             return None
-        lost = np.zeros(1) if drift is None else ~np.isfinite(drift).all(axis=(1, 2))
-        if lost.all():
-            why = (
-                "its future F is unknown, as when F depends on the states of earlier years. Let "
-                "each year's states act on that year alone"
-            )
-        elif lost.any():
-            why = (
-                f"future F is not finite in {lost.sum()} of {len(lost)} draws, as when the sd of "
-                "its process is barely determined. Find that in fit.parameters() and fix it"
-            )
-        elif drift is not None and np.diff(drift, axis=1).any():
-            return drift
-        elif f_noise:
+        if drift is not None and (why := projection.lost_drift(drift)):
+            problem = f"{self.model.label}'s process noise in F is NOT CARRIED forward: {why}"
+            if f_noise:
+                raise InputError(f"{problem}, or drop f_noise.")
+            self.notes.append(f"{problem}.")
+            return None
+        known = drift is not None and np.diff(drift, axis=1).any()
+        if f_noise and not known:
             raise InputError(
                 f"{self.model.label} has no process noise in F after {self.recent.base_year}. "
                 "Drop f_noise."
             )
-        else:
-            return None
-        problem = f"{self.model.label}'s process noise in F is NOT CARRIED into the future: {why}"
-        if f_noise:
-            raise InputError(f"{problem}, or drop f_noise.")
-        self.notes.append(f"{problem}.")
-        return None
+        return drift if known else None
 
     def _describe(self, noisy: bool) -> None:
         if not np.ptp(self.start.population.numbers, axis=0).any():

@@ -126,6 +126,20 @@ def _unassumed(paths: Values, recent: Recent) -> Values:
     return {name: path for name, path in paths.items() if name not in assumed}
 
 
+def lost_drift(drift: Float[Array, "draw year age"]) -> str:
+    """Why draws of `onward`'s "f_drift" cannot be used, and the remedy; empty if they can."""
+    lost = ~np.isfinite(drift).all(axis=(1, 2))
+    if lost.all():
+        return (
+            "its future F is unknown, as when F depends on the states of earlier years. Let each "
+            "year's states act on that year alone"
+        )
+    return bool(lost.any()) * (
+        f"future F is not finite in {lost.sum()} of {len(lost)} draws, as when the sd of its "
+        "process is barely determined. Find that in fit.parameters() and fix it"
+    )
+
+
 def continued(later: Conditions, paths: Values, ahead: int) -> Conditions:
     """`later` with the biology that `paths` give `ahead` years after the base year.
 
