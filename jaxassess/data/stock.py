@@ -1,8 +1,7 @@
 """A stock: catches, surveys and biology, each with its own years and ages."""
 
 import dataclasses
-import html
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from numbers import Integral
@@ -10,7 +9,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxassess.data.contents import as_html, as_text
 from jaxassess.data.series import CELLS, KINDS, NEEDS, Fleet, SumFleet, Survey
+from jaxassess.data.spelled import AgeRange
 from jaxassess.data.table import Table, TableLike, as_table, century, name_ages, year_range
 from jaxassess.data.tags import Tags
 from jaxassess.data.validate import (
@@ -78,6 +79,12 @@ class Stock:
 
     def __post_init__(self) -> None:
         put = partial(object.__setattr__, self)
+        # Names first: a reader that looks series up by name mixes the kinds of two that share one.
+        groups = [own for g in GROUPS if isinstance(own := getattr(self, g), tuple | list)]
+        names = [s.name for own in groups for s in own if isinstance(s, Fleet | Survey | SumFleet)]
+        for name in names:
+            if not isinstance(name, str) or not name.strip() or names.count(name) > 1:
+                raise InputError(f"Each fleet and survey needs a name of its own: rename {name!r}.")
         for name, kind in (GROUPS | {"notes": str, "unused": str}).items():
             items = getattr(self, name)
             if not isinstance(items, tuple | list) or not all(isinstance(i, kind) for i in items):
@@ -90,10 +97,6 @@ class Stock:
         put("plus_group", bool(self.plus_group))
         if not isinstance(self.tags, Tags | None):
             raise InputError("A stock's tags must be a Tags object.")
-        names = [series.name for series in self.series]
-        for name in names:
-            if not isinstance(name, str) or not name.strip() or names.count(name) > 1:
-                raise InputError(f"Each fleet and survey needs a name of its own: rename {name!r}.")
         self._settle_years()
         with Problems() as problems:
             for name, rule in BIOLOGY.items():
@@ -262,11 +265,12 @@ class Stock:
             raise InputError(f"Give {name} a table by year. To drop it, use without({name!r}).")
         return self.replace(**grouped([changed if s is series else s for s in self.series]))
 
-    def without(self, *names: str) -> "Stock":
+    def without(self, *names: str | Iterable[str]) -> "Stock":
         """A copy without these surveys, fleets or other `tables`, or without "tags"."""
         known = [*self.tables, *["tags"] * bool(self.tags)]
+        lists = (n if np.iterable(n) and not isinstance(n, str) else [n] for n in names)
         with Problems() as problems:
-            gone = [problems.attempt(choose, "table", name, known) for name in names]
+            gone = [problems.attempt(choose, "table", n, known) for own in lists for n in own]
         series = [series.name for series in self.series]
         fields = [self._places()[name] for name in gone if name and name not in (*series, "tags")]
         kept = [s for s in self.series if s.name not in gone]
@@ -307,7 +311,7 @@ class Stock:
         years = year_range(min(old.years[0], year), max(old.years[-1], year), name)
         values = old.on(years, old.ages)
         try:
-            if hasattr(row, "items"):
+            if old.ages and hasattr(row, "items"):
                 given = {int(age): value for age, value in row.items()}
                 row = [given.pop(age, np.nan) for age in old.ages] + list(given)
             cells = np.asarray(row).ravel()
@@ -321,15 +325,15 @@ class Stock:
 
     def truncate(
         self,
-        first: int | None = None,
+        first: AgeRange | None = None,
         last: int | None = None,
         *,
-        ages: tuple[int, int] | None = None,
+        ages: AgeRange | None = None,
     ) -> "Stock":
         """The stock with only the observations from year `first` to year `last`, inclusive.
 
-        `ages` is the youngest and oldest age to keep. Older fish are left out, or join the plus
-        group if the stock has one.
+        `ages` are those to keep: `(3, 12)`, `"3-12"` or a range, as `first` alone may be of years.
+        Older fish are left out, or join the plus group if the stock has one.
         """
         from jaxassess.data.reshape import keep_ages, keep_years
 
@@ -350,50 +354,8 @@ class Stock:
 
         return with_plus_group(self, age)
 
-    def _rows(self) -> list[tuple[str, ...]]:
-        """A heading, then a line for each table."""
-        tables: list[tuple[str, str, Table | None, bool]] = []
-        for fleet in self.fleets:
-            tables.append((fleet.name, "catch in numbers", fleet.catch, self.plus_group))
-            tables += [(fleet.name, w, getattr(fleet, n), False) for n, (w, _) in BY_FLEET.items()]
-        tables += [(s.name, KINDS[s.kind], s.index, bool(s.plus_group)) for s in self.surveys]
-        for total in self.sum_fleets:
-            tables.append((total.name, " + ".join(total.fleets), total.catch, self.plus_group))
-        for series in self.series:
-            tables += [(series.name, f"{w}s", getattr(series, n), False) for n, w in CELLS.items()]
-        tables += [("biology", what, getattr(self, n), False) for n, (what, _) in BIOLOGY.items()]
-        rows: list[tuple[str, ...]] = [("", "holds", "years", "ages", "missing")]
-        for name, what, table, plus in tables:
-            if table is not None:
-                ages = spans(table.ages) + "+" * plus
-                missing = str(np.isnan(table.values).sum())
-                rows.append((name, what, spans(table.years), ages, missing))
-        for series in self.series:
-            if series.correlations:
-                labels = spans(series.correlations), spans(series.observations.ages)
-                rows.append((series.name, "known correlations", *labels, "0"))
-        if self.tags:
-            labels = spans(self.tags.release_year), spans(self.tags.age)
-            rows.append(("tags", f"{len(self.tags)} counts of recaptures", *labels, "0"))
-        return rows
-
-    def _title(self) -> str:
-        ages = spans(self.ages) + "+" * self.plus_group
-        return f"{self.name}: {spans(self.years)}, ages {ages}"
-
     def __repr__(self) -> str:
-        rows = self._rows()
-        widths = [max(map(len, column)) for column in zip(*rows)]
-        lines = ["  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
-        return "\n".join([self._title(), *lines])
+        return as_text(self)
 
     def _repr_html_(self) -> str:
-        def tagged(tag: str, texts: tuple[str, ...]) -> str:
-            return "".join(f"<{tag}>{html.escape(text)}</{tag}>" for text in texts)
-
-        head, *rows = self._rows()
-        body = "".join(f"<tr>{tagged('td', row)}</tr>" for row in rows)
-        return (
-            f"<table>{tagged('caption', (self._title(),))}<tr>{tagged('th', head)}</tr>{body}"
-            f"</table><ul>{tagged('li', self.notes)}</ul>"
-        )
+        return as_html(self)

@@ -102,8 +102,7 @@ class Futures:
             )
         self.drift = self._drift(f_noise)
         self._describe(habits.noisy)
-        row, years = recent.base_year - fit.data.years.start, last - recent.base_year
-        self.notes += self.model.future_notes(*fit.point, row, years)
+        self.notes += projection.onward_notes(fit, recent, last - recent.base_year)
 
     @property
     def quantities(self) -> tuple[str, ...]:
@@ -251,10 +250,21 @@ class Futures:
 
     def _drift(self, f_noise: bool | None) -> Array | None:
         drift = self.paths.pop("f_drift", None)
-        known = drift is not None and np.isfinite(drift).all() and np.diff(drift, axis=1).any()
+        if f_noise is False:
+            return None
+        if drift is not None and (why := projection.lost_drift(drift)):
+            problem = f"{self.model.label}'s process noise in F is NOT CARRIED forward: {why}"
+            if f_noise:
+                raise InputError(f"{problem}, or drop f_noise.")
+            self.notes.append(f"{problem}.")
+            return None
+        known = drift is not None and np.diff(drift, axis=1).any()
         if f_noise and not known:
-            raise InputError(f"{self.model.label} has no process noise in F. Drop f_noise.")
-        return drift if known and f_noise is not False else None
+            raise InputError(
+                f"{self.model.label} has no process noise in F after {self.recent.base_year}. "
+                "Drop f_noise."
+            )
+        return drift if known else None
 
     def _describe(self, noisy: bool) -> None:
         if not np.ptp(self.start.population.numbers, axis=0).any():

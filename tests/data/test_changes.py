@@ -161,3 +161,44 @@ def test_one_line_changes(tmp_path):
 def test_impossible_changes_are_refused(stock, change, message):
     with pytest.raises(ja.InputError, match=message):
         change(stock)
+
+
+def test_a_series_is_matched_by_its_labels_whether_ages_or_years(stock):
+    m = stock.natural_mortality
+    by_age, by_year = pd.Series({3: 3.0, 1: 1.0, 2: 2.0}), pd.Series([1, 2, 3], stock.years)
+    expected = np.tile([0.2, 0.4, 0.6], (3, 1))
+    for scaled in (m * by_age, by_age * m, stock.replace(natural_mortality=0.2 * by_age)):
+        assert_allclose(getattr(scaled, "natural_mortality", scaled).values, expected)
+    constant = ja.Table(range(0), stock.ages, np.full(3, 0.2))
+    for scaled in (m * by_year, constant * by_year):
+        assert_allclose(scaled.values, expected.T)
+    for partial, message in ((by_age[:2], "ages 2"), (by_year[:1], "years 2002-2003")):
+        with pytest.raises(ja.InputError, match=f"no value for the {message}"):
+            m * partial
+
+
+def test_edits_take_their_obvious_spellings(stock):
+    cod = ja.read_stock("cod-3ps")
+    for ages in ("3-12", range(3, 13), [3, 12], np.arange(3, 13)):
+        assert cod.truncate(ages=ages).ages == range(3, 13)
+    for years in ("1983-1993", range(1983, 1994), (1983, 1993)):
+        assert cod.truncate(years).years == range(1983, 1994)
+    for wrong in ({"ages": 12}, {"ages": range(3, 13, 9)}, {"first": "1983"}):
+        with pytest.raises(ja.InputError, match="Give"):
+            cod.truncate(**wrong)
+    assert not cod.without(["france"], "canada").surveys
+    index = ja.Table(stock.years, range(0), [5.0, 6.0, 7.0])
+    stock = stock.replace(surveys=[ja.Survey("all", index, 0.5, "total_numbers")])
+    longer = stock.with_year(2004, all=stock.to_frame("all").iloc[-1])
+    assert longer.to_frame("all")["index"].tolist() == [5, 6, 7, 7]
+
+
+def test_a_sum_with_the_name_of_a_fleet_is_told_to_take_another(tmp_path):
+    for year, name in enumerate("abc", 2001):
+        (tmp_path / f"{name}.csv").write_text(f"year,1,2\n{year},5,6\n{year + 1},7,8\n")
+    (tmp_path / "stock.toml").write_text(
+        'natural_mortality = 0.2\n[fleets.nets]\ncatch = "c.csv"\n[fleets.lines]\ncatch = "b.csv"\n'
+        '[sum_fleets.nets]\ncatch = "a.csv"\nfleets = ["nets", "lines"]\n'
+    )
+    with pytest.raises(ja.InputError, match="a name of its own: rename 'nets'"):
+        ja.read_stock(tmp_path)

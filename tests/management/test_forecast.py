@@ -252,10 +252,41 @@ def test_a_models_own_states_are_carried_on_unless_an_assumption_replaces_them()
         result = ja.forecast(fit, fbar=0, recruitment=1.0, **options)
         low, high = (result.numbers(quantile).at[2017, 2] for quantile in (0.1587, 0.8413))
         assert "random walk" not in "".join(result.notes)
+        assert ("carry on its natural mortality" in "".join(result.notes)) == (not options)
+        if options:
+            assert low == pytest.approx(np.exp(-0.2))
         return np.log(np.log(low) / np.log(high)) / 2
 
     assert spread_of_m() == pytest.approx(0.3, rel=0.1)
     assert spread_of_m(assume={"natural_mortality": 0.2}) == 0
+
+
+@pytest.mark.parametrize(
+    ("sd", "message"),
+    [(200.0, r"not finite in \d+ of 1000 draws.* fix it"), (np.nan, "states of earlier years")],
+)
+def test_noise_in_f_that_cannot_be_carried_is_refused_for_its_true_reason(sd, message):
+    class Wild(Levels):
+        def future(self, key, p, states, data, row, years):
+            steps = jnp.zeros(years) if key is None else jax.random.normal(key, (years,))
+            now = self.trajectory(p, states, data).fishing_mortality[row]
+            return {"fishing_mortality": now * jnp.exp(sd * steps.cumsum())[:, None]}
+
+    with pytest.raises(ja.InputError, match=message):
+        ja.forecast(restated(levels_fit(), Wild(fbar_ages=(3, 4))), f_noise=True)
+
+
+def test_an_assumed_landings_weight_is_not_rescaled_by_a_process_for_catch_weights():
+    class Growing(Levels):
+        def future(self, key, p, states, data, row, years):
+            return {"catch_weight": jnp.full((1, years, len(data.ages)), 9.0)}
+
+    fit = restated(levels_fit(), Growing(fbar_ages=(3, 4)))
+    assume = {"landings_weight": 2.0, "landed_fraction": 1.0}
+    found = ja.forecast(fit, fbar=0.3, assume=assume, draws=101)
+    caught = found._at_age["catch_at_age"][:, -1].sum(axis=1)
+    np.testing.assert_allclose(found.draws["landings"][2017], 2 * caught)
+    assert "carry on" not in "".join(found.notes)
 
 
 def test_a_missing_year_class_is_left_out_of_the_pool():
@@ -289,6 +320,7 @@ def test_a_stock_with_no_maturity_says_so():
         ("forecast", {"rule": 0.3}, "takes a HockeyStick"),
         ("forecast", {"recruitment": "model"}, "no recruitment process"),
         ("forecast", {"recruitment": 5, "recruitment_years": 3}, "uses no recruitment_years"),
+        ("forecast", {"biology_years": range(2010, 2014, 3)}, "a first and a last year"),
         ("forecast", {"draws": 0}, "whole number"),
         ("forecast", {"base_year": 2013}, "last with numbers: 2014-2015"),
         ("forecast", {"base_year": 2014, "fbar": {2014: 0.2}}, "keeps the F that the assessment"),

@@ -8,10 +8,12 @@ import numpy as np
 from jaxassess.arguments import amount, whole
 from jaxassess.arrays import Values
 from jaxassess.data.arrays import StockData, require_ssb
+from jaxassess.data.spelled import age_range, shown
 from jaxassess.errors import InputError, Problems, choose, listing, require_choice, spans
 from jaxassess.files import require_replaceable
 from jaxassess.inference.fit import fit as fit_model
 from jaxassess.inference.result import require_converged
+from jaxassess.management.projection import onward_notes
 from jaxassess.management.recent import Recent
 from jaxassess.management.stochastic import StochasticPoints
 from jaxassess.management.stock_recruit import SHAPES
@@ -201,8 +203,7 @@ def evaluate_strategy(
     notes += [
         n.replace("the mean F at age of", "drawn each year from") for n in recent.notes(fit.data)
     ]
-    row = recent.base_year - fit.data.years.start
-    notes += fit.model.future_notes(fit.estimates, fit.states, fit.data, row, len(simulated))
+    notes += onward_notes(fit, recent, len(simulated))
     assessor, chosen = None, fit
     if assessment == "full":
         chosen, own_recent = _estimator(fit, estimator, world, lag)
@@ -269,22 +270,18 @@ def _periods(given: Mapping[str, tuple[int, int]] | None, years: range) -> dict[
     if given is None:
         usual = {"short": years[:5], "medium": years[5:10], "long": years[10:]}
         return {name: own for name, own in usual.items() if own}
-    pairs = given.values() if isinstance(given, Mapping) else ()
-    if not pairs or not all(
-        np.shape(pair) == (2,) and pair[0] in years and pair[1] in years and pair[0] <= pair[1]
-        for pair in pairs
-    ):
+    if not (isinstance(given, Mapping) and given):
         raise InputError(
             f"periods takes a first and a last year by name, within {spans(years)}, such as "
             f"{{'all': ({years[0]}, {years[-1]})}}; not {given!r}."
         )
-    return {str(name): range(int(first), int(last) + 1) for name, (first, last) in given.items()}
+    return {str(name): age_range(span, years, "periods", "years") for name, span in given.items()}
 
 
 def _estimator(fit: Fit, given: Model | Fit | None, world: World, lag: int) -> tuple[Fit, Recent]:
     """The assessment of the real data, and where it ends."""
     if not isinstance(given, Model | Fit | None):
-        raise InputError(f"estimator is a stock's model or fit, not {given!r:.60}.")
+        raise InputError(f"estimator is a stock's model or fit, not {shown(given)}.")
     chosen = fit_model(given, fit.stock) if isinstance(given, Model) else given or fit
     require_converged(chosen, "the assessments of a closed loop")
     require_ssb(chosen.data, "The estimator")
