@@ -179,11 +179,17 @@ class LogRatios(_Whitened):
         return jnp.where(oldest, total, z), log_scale, TailMixture(self.share * ~oldest)
 
     def sample(self, key: Array) -> Array:
+        return self.sample_like(key, self.fitted)
+
+    def sample_like(self, key: Array, values: Array) -> Array:
+        require_shape(self, values.shape, log_median=self.inner.log_median)
         oldest = np.arange(self.inner.log_median.shape[1])[::-1] == 0
         z = TailMixture(self.share * ~oldest).sample(key, self.inner.log_median.shape)
         ratios = _colour(z, self._ratio_covariance() + np.diag(oldest)) * ~oldest
-        total = jnp.sum(self.fitted, axis=1, keepdims=True) * jnp.exp(self.total_sd * z[:, -1:])
-        return total * jax.nn.softmax(self.inner.log_median + ratios, axis=1)
+        present = ~jnp.isnan(values)
+        total = jnp.sum(self.fitted, axis=1, keepdims=True, where=present)
+        shares = jax.nn.softmax(self.inner.log_median + ratios, axis=1, where=present)
+        return jnp.where(present, total * jnp.exp(self.total_sd * z[:, -1:]) * shares, jnp.nan)
 
 
 class Imputed(Distribution):
@@ -224,3 +230,7 @@ class Imputed(Distribution):
 
     def sample(self, key: Array) -> Array:
         return self.inner.sample(key)
+
+    def sample_like(self, key: Array, values: Array) -> Array:
+        drawn = self.inner.sample_like(key, self._completed(values))
+        return jnp.where(jnp.isnan(values), jnp.nan, drawn)

@@ -73,3 +73,12 @@ def test_proportions_are_beta_even_at_zero_and_one():
     assert density(errors, values) == pytest.approx(expected, rel=1e-8)
     sd = stats.beta.std(16, 24)
     assert errors.standardise(values)[0, 1] == pytest.approx(-0.1 / sd)
+
+
+def test_log_ratios_draw_the_total_of_the_ages_that_are_present():
+    errors, keys = LogRatios(INNER, 0.15), jax.random.split(jax.random.key(0), 2000)
+    drawn = jax.vmap(lambda key: errors.sample_like(key, VALUES))(keys)[:, :3]
+    expected = np.sum(np.exp(MEDIAN), axis=1, where=~np.isnan(VALUES))[:3]
+    noise = np.log(np.nansum(drawn, axis=2) / expected)
+    np.testing.assert_allclose(noise.mean(axis=0), 0, atol=0.015)
+    np.testing.assert_allclose(noise.std(axis=0), 0.15, rtol=0.06)
