@@ -41,8 +41,7 @@ class Trajectory(eqx.Module):
 
     def __check_init__(self) -> None:
         shape = np.shape(self.numbers)
-        require_shape(self, shape, fishing_mortality=self.fishing_mortality)
-        for name in ("natural_mortality", "stock_weight", "maturity"):
+        for name in ("fishing_mortality", "natural_mortality", "stock_weight", "maturity"):
             require_within(self, shape, **{name: getattr(self, name)})
         for name in ("fleet_mortality", "catch_weight"):
             if (tables := getattr(self, name)) is not None:

@@ -131,6 +131,13 @@ class Distribution(eqx.Module):
         return copy
 
 
+def as_distribution(given: object) -> Distribution:
+    """One of ours as it is, and one of NumPyro's as a distribution of the values."""
+    from jaxassess.likelihoods.from_numpyro import FromNumPyro
+
+    return given if isinstance(given, Distribution) else FromNumPyro(given)
+
+
 class Restricted(Distribution):
     """`inner` on the true cells of `usable`; the others count as missing, whatever was seen.
 
@@ -141,7 +148,7 @@ class Restricted(Distribution):
     ```
     """
 
-    inner: Distribution
+    inner: Distribution = eqx.field(converter=as_distribution)
     usable: Array
 
     density_of = property(lambda self: self.inner.density_of)  # type: ignore[assignment]

@@ -11,6 +11,8 @@ from jaxassess.arrays import Array
 from jaxassess.likelihoods.distribution import Distribution
 from jaxassess.likelihoods.shapes import require_within
 
+QUASI = "quasi-likelihood"
+
 
 def admissible(values: Array, power: float) -> Array:
     """The values that have a finite deviance: not missing, and not zero if θ ≥ 2."""
@@ -47,7 +49,7 @@ class Quasi(Distribution):
     dispersion: Float[Array, "#year #age"] | float
     power: float = eqx.field(static=True)
 
-    density_of = property(lambda self: f"a quasi-likelihood of power {self.power:g}")  # type: ignore[assignment]
+    density_of = property(lambda self: f"a {QUASI} of power {self.power:g}")  # type: ignore[assignment]
     allows_zero = property(lambda self: self.power < 2)  # type: ignore[assignment]
 
     @property

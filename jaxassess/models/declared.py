@@ -130,8 +130,9 @@ def future(
         if name in found:
             found[name] = jnp.where(now[name] & ~earlier[name], found[name], unset)
     if "fishing_mortality" in found:
-        lagged = earlier["fishing_mortality"].any()
-        found["fishing_mortality"] = jnp.where(lagged, jnp.nan, found["fishing_mortality"])
+        held = _year(model, p, states, data, row)["fishing_mortality"]
+        fishing = jnp.where(now["fishing_mortality"], found["fishing_mortality"], held)
+        found["fishing_mortality"] = jnp.where(earlier["fishing_mortality"].any(), jnp.nan, fishing)
     return found
 
 
@@ -152,6 +153,12 @@ def future_notes(
             notes.append(
                 f"The states {name} are NOT CARRIED into the future, so {listing(held)} has no "
                 "process noise there. To carry them, declare them in the model's processes method."
+            )
+    for name, process, _, x in each(model, p, states, data):
+        if (own := _years(process, x, data))[-1] in data.years[:row]:
+            notes.append(
+                f"The process {name} ends in {own[-1]}, and is NOT CARRIED into the future. To "
+                "carry it, label each state with the year in which it acts."
             )
     if not continued:
         return notes
@@ -203,11 +210,16 @@ def _responses(
             # Uneven, so that no contrast among the states hides it.
             uneven = np.random.default_rng(len(moved)).uniform(0.5, 1, x.shape)
             moved[name] = x + by_row.reshape(-1, *(1,) * (x.ndim - 1)) * uneven
-        return _year(model, p, states | moved, data, row)
+        before = model.trajectory(p, states | moved, data).numbers[:row]
+        return _year(model, p, states | moved, data, row) | {"before": before}
 
     found = jax.vmap(year)(0.1 * np.eye(3, 2, -1))
     moves = {name: jnp.abs(v[1:] - v[0]) > 1e-9 * jnp.abs(v[0]) for name, v in found.items()}
-    return {name: m[0] for name, m in moves.items()}, {name: m[1] for name, m in moves.items()}
+    # Where a year's states change earlier numbers, the stock is calculated backwards from its
+    # catches, as in a VPA. Its recruits, survival and F then follow no process.
+    backwards = moves.pop("before")[0].any()
+    now: Values = {name: m[0] & (~backwards | (name in BIOLOGY)) for name, m in moves.items()}
+    return now, {name: m[1] for name, m in moves.items()}
 
 
 _compiled_responses = compiled(_responses)

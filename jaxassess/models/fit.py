@@ -122,8 +122,8 @@ class Fit(ModelFit[Model, StockData]):
         given, notes = self.prepared(model, data)
         model = model.adapted(given)
         notes += model.check(given)
-        problem, solution = resolve(model, given, self.posed, options.get("start"))
-        return self.solved(model, data, self.method, problem, solution, notes)
+        problem, solution, staged = resolve(model, given, self.posed, options.get("start"))
+        return self.solved(model, data, self.method, problem, solution, notes + staged)
 
     def _log_errors(self) -> Values:
         """A value of zero has none."""

@@ -23,8 +23,8 @@ from jaxassess.engine.parameters import Parameter
 from jaxassess.errors import InputError, listing, require_choice
 from jaxassess.inference.model import BaseModel
 from jaxassess.inference.template import Template
-from jaxassess.likelihoods.distribution import Distribution
-from jaxassess.likelihoods.from_numpyro import FromNumPyro
+from jaxassess.likelihoods.distribution import Distribution, as_distribution
+from jaxassess.likelihoods.quasi import QUASI
 from jaxassess.models import declared
 from jaxassess.models.ages import AgeRange, age_range, plain_ages, spelling
 from jaxassess.models.template import StockTemplate
@@ -121,8 +121,7 @@ class Model(BaseModel[StockData]):
         series, found = {one.name: one for one in data.series}, {}
         for name, own in self.observations(p, states, data).items():
             require_choice(f"series in {self.label}.observations:", name, series)
-            own = own if isinstance(own, Distribution) else FromNumPyro(own)
-            found[name] = self.weigh(own, series[name])
+            found[name] = self.weigh(as_distribution(own), series[name])
         return found
 
     def weigh(self, distribution: Distribution, series: Series) -> Distribution:
@@ -271,6 +270,10 @@ class Model(BaseModel[StockData]):
         for series, distribution in self._outlines(data):
             with _about(series):
                 distribution.check(np.asarray(series.values))
+                if self.criterion == "likelihood" and QUASI in str(distribution.density_of):
+                    raise InputError(
+                        f'This is no likelihood. Give the model criterion = "{QUASI}".'
+                    )
         if self.replaces("negative_log_joint"):
             self._require_weighed(data)
         if self.replaces("state_log_density"):

@@ -1,5 +1,6 @@
 """Models made from the kit, beginning with those that the manual shows."""
 
+import dataclasses
 import functools
 
 import jax
@@ -323,3 +324,39 @@ def test_a_separable_model_takes_a_process():
     nearly = ja.fit(Shared(**options, fixed={"effect.sd": 1e-4}), stock)
     assert nearly.converged
     assert nearly.log_likelihood == pytest.approx(plain.log_likelihood, abs=1e-4)
+
+
+def test_a_process_in_m_gives_a_vpa_no_process_in_recruitment():
+    class UncertainM(ja.Adapt):
+        def processes(self, data):
+            return {"m": AR1(data.years), "early": Independent(data.years[:-2])}
+
+        def trajectory(self, p, states, data):
+            natural = data.natural_mortality * jnp.exp(states["m"])[:, None]
+            return super().trajectory(p, {}, dataclasses.replace(data, natural_mortality=natural))
+
+    stock = ja.read_stock("cod-3ps").truncate(1983, 1992, ages=(4, 8))
+    held = {"m.sd": 1e-4, "m.rho": 0.5, "early.sd": 1.0}
+    plain, own = (
+        ja.forecast(ja.fit(m, stock), fbar=0.2) for m in (ja.Adapt(), UncertainM(fixed=held))
+    )
+    np.testing.assert_allclose(own["ssb"], plain["ssb"], rtol=0.06)  # their draws differ
+    notes = " ".join(own.notes)
+    assert "Recruitment is resampled" in notes and "Future F has" not in notes
+    assert "early ends in 1990, and is NOT CARRIED" in notes
+
+
+def test_adapt_takes_a_bare_numpyro_distribution_and_no_quasi_likelihood_unawares():
+    class Bare(ja.Adapt):
+        def distribution(self, survey, log_index, p):
+            return dist.LogNormal(log_index, p[f"sigma2.{survey.name}"] ** 0.5)
+
+    class Unaware(ja.Adapt):
+        def distribution(self, survey, log_index, p):
+            return ja.likelihoods.Quasi(jnp.exp(log_index), p[f"sigma2.{survey.name}"], 2.0)
+
+    stock = ja.read_stock("cod-3ps").truncate(1983, 1992, ages=(4, 8))
+    fits = [ja.fit(model(errors="independent"), stock) for model in (ja.Adapt, Bare)]
+    np.testing.assert_allclose(ja.compare(fits)["delta_aic"], 0, atol=1e-6)
+    with pytest.raises(ja.InputError, match='criterion = "quasi-likelihood"'):
+        ja.fit(Unaware(), stock)
