@@ -23,10 +23,10 @@ PACKAGE = Path(ja.__file__).parent
 TREES = {path: ast.parse(path.read_text(encoding="utf-8")) for path in PACKAGE.rglob("*.py")}
 KITS = ("plot", "processes", "likelihoods", "dynamics")
 FILE_SUFFIXES = {"toml", "cfg", "rds", "npz", "json", "csv", "RData"}
-# Mathematics and the user's own words in an example; then R's, Python's, JAX's and Dask's.
+# Mathematics and the user's own words in an example; then those of R, Python and the libraries.
 FOREIGN = {"F", "Fbar", "SSB", "N", "p", "n_p", "n_s", "key", "fleet", "c", "cn_sum", "saveRDS"}
 FOREIGN |= {"super", "lbfgs", "update", "JAX_ENABLE_X64", "fori_loop", "custom_root", "custom_jvp"}
-FOREIGN |= {"wait_for_workers"}
+FOREIGN |= {"wait_for_workers", "obs_mask"}
 
 
 def texts(tree):

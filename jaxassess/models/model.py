@@ -271,9 +271,7 @@ class Model(BaseModel[StockData]):
             with _about(series):
                 distribution.check(np.asarray(series.values))
                 if self.criterion == "likelihood" and QUASI in str(distribution.density_of):
-                    raise InputError(
-                        f'This is no likelihood. Give the model criterion = "{QUASI}".'
-                    )
+                    raise InputError(f"Quasi has no AIC. Set the model's criterion to {QUASI!r}.")
         if self.replaces("negative_log_joint"):
             self._require_weighed(data)
         if self.replaces("state_log_density"):

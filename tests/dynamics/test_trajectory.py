@@ -48,7 +48,7 @@ def test_spellings_mean_what_they_say_and_wrong_shapes_are_refused():
         (lambda: stock.fbar(data, range(2, 9)), "not within ages 1-3"),
         (lambda: stock.catch(1), "no fleet 1"),
         (lambda: log_index(stock, data.surveys[0], data, np.ones(4)), "catchability.* a column"),
-        (lambda: Trajectory(numbers, fishing[:, :1], 0.2), "fishing_mortality"),
+        (lambda: Trajectory(numbers, fishing[:, 0], 0.2), "fishing_mortality"),
         (lambda: Trajectory(numbers, fishing, 0.2, fishing), "fleet_mortality"),
         (lambda: logistic("3", 2.0, 1.0), "each age"),
     ):
