@@ -74,7 +74,7 @@ def resolve(
 ) -> tuple[Problem, Solution, list[str]]:
     """Solve from `earlier`'s optimum; failing that, unless given a `start`, from the default."""
     cold = Problem.pose(model, data, _method(earlier), earlier)
-    solution = solve(_warmed(cold, earlier, start or {}))
+    solution = solve(_warmed(cold, earlier, {} if start is None else dict(start)))
     require_indices_inside(cold, solution)
     # A parameter with no effect may only have started on a plateau.
     if (solution.frozen.any() or not solution.converged) and start is None:

@@ -329,3 +329,19 @@ def test_what_would_be_misread_is_refused(fit):
     ]:
         with pytest.raises(ja.InputError, match=message):
             call()
+
+
+def test_a_parameter_that_loses_its_data_leaves_other_errors_finite():
+    def two(p, states, data):
+        u, other = states["u"], jnp.nan_to_num(data["other"])
+        extra = jnp.where(data["other"] > 0, norm.logpdf(other, p["q"] + u), 0.0).sum()
+        counts = (jnp.exp(u) - data["counts"] * u).sum()
+        return counts - extra - norm.logpdf(u, p["mean"]).sum()
+
+    model = ja.JointModel(two, {"mean": 0.0, "q": 0.0}, {"u": np.zeros(5)})
+    data = {"counts": np.array([3.0, 8, 1, 20, 6]), "other": np.array([2.0, 3, 1, 4, 3])}
+    lost = data | {"other": np.full(5, np.nan)}
+    held = ja.fit(model, data).refit(lost, start=pd.Series({"mean": 1.0, "q": 0.5}))
+    assert held.converged and held.frozen == ("q",)
+    expected = ja.fit(model.replace(fixed={"q": 0.0}), lost).state_errors["u"]
+    np.testing.assert_allclose(held.state_errors["u"], expected, rtol=1e-4)

@@ -9,7 +9,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxassess.arrays import Array, namespace
+from jaxassess.arrays import Array, abs, namespace
 from jaxassess.engine.laplace.mode import EXACT
 from jaxassess.engine.optimiser import search
 from jaxassess.engine.optimiser.control import add_at, branch, choose, repeat
@@ -128,6 +128,8 @@ def _verdict(state: Search, space: Space) -> Solution:
     }
     status = xp.select(list(faults.values()), list(faults), Status.OK)
     status = xp.where(point.status == Status.OK, status, point.status)
+    sensitivity = state.differences[:, size:].T
+    rounding = curvature.frozen & (abs(sensitivity) < 1e-6)  # it would make every error infinite
     return Solution(
         x=state.x,
         states=point.states,
@@ -140,6 +142,6 @@ def _verdict(state: Search, space: Space) -> Solution:
         frozen=curvature.frozen & usable,
         covariance=xp.where(level, curvature.covariance, np.nan),
         flat=xp.where(usable, curvature.flat, 0.0),
-        sensitivity=state.differences[:, size:].T,
+        sensitivity=xp.where(rounding, 0.0, sensitivity),
         evaluations=state.evaluations,
     )
