@@ -175,8 +175,8 @@ class ProgramModel(JointModel):
         places, reason, _ = self._known(data).drawn
         self._refuse_to("simulate", reason)
         sites, (leaves, structure) = self._sites(p, states, data), jax.tree.flatten(data)
-        for (name, at), own in zip(places.items(), jax.random.split(key, len(places))):
-            leaves[at] = redrawn(own, sites[name], leaves[at])
+        for (name, (at, most)), own in zip(places.items(), jax.random.split(key, len(places))):
+            leaves[at] = redrawn(own, sites[name], leaves[at], most)
         return jax.tree.unflatten(structure, leaves)
 
     def simulate_states(self, key: Array, p: Values, states: Values, data: PyTree) -> Values:

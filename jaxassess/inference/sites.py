@@ -1,5 +1,6 @@
 """What the trace of a NumPyro program says: what it observes, and whether it can draw that anew."""
 
+import copy
 from collections.abc import Callable, Collection
 from typing import NamedTuple
 
@@ -16,9 +17,10 @@ Sites = dict[str, Site]
 
 
 class Drawing(NamedTuple):
-    """Each observed site's place among the leaves of the data, and any reasons not to draw."""
+    """Any reasons not to draw. `places` has each observed site's among the leaves of the data,
+    and the largest total along its last axis."""
 
-    places: dict[str, int]
+    places: dict[str, tuple[int, int]]
     no_data: str
     no_states: str
 
@@ -53,9 +55,11 @@ def unmasked(site: Site) -> Array:
     return seen
 
 
-def redrawn(key: Array, site: Site, old: Array) -> Array:
+def redrawn(key: Array, site: Site, old: Array, most: int) -> Array:
     """An observed site's array, with a new draw in each cell that is neither masked nor missing."""
-    law = _layers(site["fn"])[-1]
+    law = copy.copy(_layers(site["fn"])[-1])
+    if getattr(law, "total_count_max", 0) is None:  # a multinomial needs it, if its total is data
+        law.total_count_max = most
     drawn = law.expand(old.shape[: old.ndim - law.event_dim]).sample(key)
     if drawn.dtype.kind != "f":  # whole numbers may also be data for a continuous law
         drawn = drawn.astype(old.dtype)
@@ -98,8 +102,7 @@ def drawing(run: Callable[[PyTree], Sites], data: PyTree) -> Drawing:
     for own, place in places.items():
         moved = disturbed([place])
         for name in (name for name, site in sites.items() if site["type"] == "sample"):
-            depth = -1 if name == own else 0  # a site's own values may mark its gaps
-            if not same_arrays(*(_layers(found[name]["fn"])[depth] for found in (sites, moved))):
+            if not same_arrays(*(_inputs(one[name], name == own) for one in (sites, moved))):
                 readers.append((name, f"the distribution of {name} depends on observed values"))
     reasons = [reason for _, reason in readers]
     for name in places:
@@ -107,7 +110,9 @@ def drawing(run: Callable[[PyTree], Sites], data: PyTree) -> Drawing:
             reasons.append(f"{name} is censored")
     no_states = [reason for name, reason in readers if name not in places]
     reasons += ["it has no observed site"] * (not places)
-    return Drawing(places, "".join(reasons[:1]), "".join(no_states[:1]))
+    totals = {n: np.nansum(np.atleast_1d(sites[n]["value"]), axis=-1) for n in places}
+    found = {n: (at, int(np.clip(totals[n].max(initial=0), 0, 2**31))) for n, at in places.items()}
+    return Drawing(found, "".join(reasons[:1]), "".join(no_states[:1]))
 
 
 def same_arrays(first: PyTree, second: PyTree) -> bool:
@@ -122,6 +127,12 @@ def _place(site: Site, arrays: dict[int, jax.Array]) -> int | None:
     found = [i for i, array in alike.items() if array is site["value"]]
     found = found or [i for i, a in alike.items() if same_arrays(np.asarray(a)[seen], value[seen])]
     return found[0] if len(found) == 1 else None
+
+
+def _inputs(site: Site, own: bool) -> PyTree:
+    """What must not depend on an observed array. A site's `own` may mark its gaps and its total."""
+    law = _layers(site["fn"])[-1]
+    return law if own else (site["fn"], getattr(law, "total_count", 0))
 
 
 def _layers(law: dist.Distribution) -> list[dist.Distribution]:

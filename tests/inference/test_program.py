@@ -292,3 +292,18 @@ def test_a_site_on_another_scale_is_never_given_natural_values_unawares(tmp_path
     for options in ({"fixed": {"m": 1.0}}, {"start": {"m": 1.0}}, {"bounds": {"m": (0, 1)}}):
         with pytest.raises(ja.InputError, match=r"estimated as m\.unconstrained"):
             fit.refit(**options)
+
+
+def test_compositions_are_drawn_with_their_totals_unless_those_are_drawn_too():
+    def aged(data):
+        if "random" in data:
+            numpyro.sample("n", dist.Poisson(20.0), obs=data["n"])
+        law = dist.Multinomial(data["n"], logits=flat("logits", shape=(3,)))
+        numpyro.sample("y", law, obs=data["y"])
+
+    data, p = {"n": np.array([10, 30]), "y": np.array([[1, 2, 7], [9, 9, 12]])}, {"logits": Y[:3]}
+    model = ja.JointModel.from_numpyro(aged).adapted(data)
+    drawn = jax.jit(lambda data: model.simulate(KEY, p, {}, data))(data)["y"]
+    assert list(drawn.sum(axis=1)) == [10, 30] and (drawn != data["y"]).any()
+    with pytest.raises(ja.InputError, match="y depends on observed values"):
+        model.adapted(data | {"random": True}).simulate(KEY, p, {}, data | {"random": True})
