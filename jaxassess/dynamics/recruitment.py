@@ -1,13 +1,16 @@
 """Stock-recruit curves: the median recruits that a spawning biomass S gives."""
 
+from typing import TypeAlias
+
 from jaxtyping import Float
 
 from jaxassess.arrays import Array, namespace
 
 Number = Array | float
+Spawners: TypeAlias = Float[Array, "*year"] | float
 
 
-def ricker(ssb: Float[Array, "*year"], alpha: Number, beta: Number) -> Float[Array, "*year"]:
+def ricker(ssb: Spawners, alpha: Number, beta: Number) -> Float[Array, "*year"]:
     """αS·e^−βS (Ricker 1954). α is the recruits per unit of SSB at low SSB; the peak is at 1/β.
 
     ```python
@@ -17,19 +20,17 @@ def ricker(ssb: Float[Array, "*year"], alpha: Number, beta: Number) -> Float[Arr
     return alpha * ssb * namespace(ssb, alpha, beta).exp(-beta * ssb)
 
 
-def beverton_holt(ssb: Float[Array, "*year"], alpha: Number, beta: Number) -> Float[Array, "*year"]:
+def beverton_holt(ssb: Spawners, alpha: Number, beta: Number) -> Float[Array, "*year"]:
     """αS/(1 + βS) (Beverton and Holt 1957). It starts with the slope α and levels off at α/β.
 
     ```python
     beverton_holt(ssb, alpha=2.0, beta=1e-5)
     ```
     """
-    return alpha * ssb / (1 + beta * ssb)
+    return namespace(ssb, alpha, beta).divide(alpha * ssb, 1 + beta * ssb)
 
 
-def hockey_stick(
-    ssb: Float[Array, "*year"], level: Number, breakpoint: Number
-) -> Float[Array, "*year"]:
+def hockey_stick(ssb: Spawners, level: Number, breakpoint: Number) -> Float[Array, "*year"]:
     """level · min(S/B, 1): proportional to SSB up to the `breakpoint` B, and constant above it.
 
     Its kink can trouble an optimiser. The two other hockey sticks are smooth.
@@ -42,7 +43,7 @@ def hockey_stick(
 
 
 def smooth_hockey_stick(
-    ssb: Float[Array, "*year"], level: Number, breakpoint: Number, gamma: Number
+    ssb: Spawners, level: Number, breakpoint: Number, gamma: Number
 ) -> Float[Array, "*year"]:
     """A hockey stick whose corner is rounded over about γ units of SSB (Mesnil and Rochet 2010).
 
@@ -60,7 +61,7 @@ def smooth_hockey_stick(
 
 
 def logistic_hockey_stick(
-    ssb: Float[Array, "*year"], alpha: Number, breakpoint: Number, theta: Number
+    ssb: Spawners, alpha: Number, breakpoint: Number, theta: Number
 ) -> Float[Array, "*year"]:
     """A hockey stick whose slope falls from α to 0 along a logistic (Barrowman and Myers 2000).
 

@@ -1,8 +1,12 @@
 """Survival and catch within a year. The last axis is age, and mortalities are per year."""
 
+from typing import TypeAlias
+
 from jaxtyping import Float
 
 from jaxassess.arrays import Array, namespace
+
+Cells: TypeAlias = Float[Array, "*cell"] | float
 
 
 def survivors(
@@ -39,7 +43,7 @@ def log_survivors(
     return xp.concatenate([alive[..., :-2], joining + xp.log1p(xp.exp(staying - joining))], axis=-1)
 
 
-def mean_survival(mortality: Float[Array, "*cell"]) -> Float[Array, "*cell"]:
+def mean_survival(mortality: Cells) -> Float[Array, "*cell"]:
     """(1 − e^−Z)/Z: the share alive, averaged over the year. It is 1 at Z = 0.
 
     ```python
@@ -51,9 +55,7 @@ def mean_survival(mortality: Float[Array, "*cell"]) -> Float[Array, "*cell"]:
     return xp.where(mortality == 0, 1.0, -xp.expm1(-safe) / safe)
 
 
-def baranov_catch(
-    numbers: Float[Array, "*cell"], fishing: Float[Array, "*cell"], natural: Float[Array, "*cell"]
-) -> Float[Array, "*cell"]:
+def baranov_catch(numbers: Cells, fishing: Cells, natural: Cells) -> Float[Array, "*cell"]:
     """The numbers caught by fishing all year: C = N · F/Z · (1 − e^−Z), with Z = F + M.
 
     For one fleet among several, count the others' F in `natural`.
@@ -65,9 +67,7 @@ def baranov_catch(
     return numbers * fishing * mean_survival(fishing + natural)
 
 
-def pope_catch(
-    numbers: Float[Array, "*cell"], fishing: Float[Array, "*cell"], natural: Float[Array, "*cell"]
-) -> Float[Array, "*cell"]:
+def pope_catch(numbers: Cells, fishing: Cells, natural: Cells) -> Float[Array, "*cell"]:
     """The numbers caught if all are taken at mid-year: C = N · e^−M/2 · (1 − e^−F) (Pope 1972).
 
     ```python

@@ -67,11 +67,11 @@ class Trajectory(eqx.Module):
         )
 
     def catch(self, fleet: int | None = None) -> Float[Array, "year age"]:
-        """Numbers caught by one fleet or all, by Baranov's equation."""
+        """Numbers caught by Baranov's equation: by all, or by the `fleet` at this position."""
         fishing = self.fishing_mortality
         if fleet is not None and self.fleet_mortality is not None:
-            if not -(count := len(self.fleet_mortality)) <= fleet < count:
-                raise InputError(f"There is no fleet {fleet}. Count them from 0 to {count - 1}.")
+            if fleet not in range(-(count := len(self.fleet_mortality)), count):
+                raise InputError(f"There is no fleet {fleet!r}. Count them from 0 to {count - 1}.")
             fishing = self.fleet_mortality[fleet]
         return self.numbers * fishing * mean_survival(self.total_mortality)
 

@@ -147,7 +147,8 @@ class Blueprint:
         except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
             raise InputError(
                 f"{self.model.label} uses NumPy, a Python `if` or a boolean index on a parameter, "
-                "a state or the data. Use jax.numpy and jnp.where; the error above gives the line."
+                "a state or the data. Use jax.numpy and jnp.where, and put any size in the data as "
+                "a plain number. The error above gives the line."
             ) from error
 
     def traced(self, function: ModelFunction, shapes: Shapes, data: PyTree) -> Traced:

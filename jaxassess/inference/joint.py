@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable, Mapping, Sequence
-from typing import Self
+from typing import Self, TypeAlias
 
 import equinox as eqx
 import jax
@@ -16,6 +16,9 @@ from jaxassess.engine.parameters import Parameter
 from jaxassess.errors import InputError, listing, unknown
 from jaxassess.inference.model import BaseModel, detached
 
+ByName: TypeAlias = PyTree[
+    Array
+]  # a dictionary, which a user may annotate with either kind of array
 _FIELDS = {"parameters": "declared", "states": "starts"}
 _FUNCTIONS = ("negative_log_joint", "simulate", "simulate_states", "derived", "pointwise")
 
@@ -59,14 +62,14 @@ class JointModel(BaseModel[PyTree]):
 
     def __init__(
         self,
-        negative_log_joint: Callable[[Values, Values, PyTree], Array],
+        negative_log_joint: Callable[[ByName, ByName, PyTree], Array],
         parameters: Mapping[str, Parameter | ArrayLike] | None = None,
         states: Mapping[str, ArrayLike] | None = None,
-        simulate: Callable[[Array, Values, Values, PyTree], PyTree] | None = None,
+        simulate: Callable[[Array, ByName, ByName, PyTree], PyTree] | None = None,
         *,
-        simulate_states: Callable[[Array, Values, Values, PyTree], Values] | None = None,
-        derived: Callable[[Values, Values, PyTree], Values] | None = None,
-        pointwise: Callable[[Values, Values, PyTree], Values] | None = None,
+        simulate_states: Callable[[Array, ByName, ByName, PyTree], ByName] | None = None,
+        derived: Callable[[ByName, ByName, PyTree], ByName] | None = None,
+        pointwise: Callable[[ByName, ByName, PyTree], ByName] | None = None,
         name: str = "JointModel",
         **options: PyTree,
     ) -> None:

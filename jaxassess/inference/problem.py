@@ -31,7 +31,7 @@ from jaxassess.inference.model import BaseModel
 
 METHODS = ("integrated", "penalised")
 _TRUSTED = 1e-9  # a Newton decrement by a Hessian that was never measured, so with room to be wrong
-Quantity = Callable[[Values, Values, PyTree], PyTree]  # of p, the states and the data
+Quantity = Callable[[PyTree[Array], PyTree[Array], PyTree], PyTree]  # of p, the states and the data
 
 
 class Evaluation(NamedTuple):

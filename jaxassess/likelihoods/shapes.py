@@ -19,6 +19,8 @@ def require_within(part: object, shape: tuple[int, ...], **given: ArrayLike | No
     for name, value in given.items():
         if value is None:
             continue
+        if isinstance(value, list | tuple):
+            raise misshapen(part, name, value, "Give it as an array, with jnp.array.")
         own = np.shape(value)
         if len(own) > len(shape) or any(n not in (1, m) for n, m in zip(own[::-1], shape[::-1])):
             remedy = f"Give one number, or an array that broadcasts to {shape}."

@@ -16,7 +16,7 @@ from jaxassess.errors import InputError, listing, spans
 from jaxassess.likelihoods.lognormal import HALF_LOG_2PI
 from jaxassess.likelihoods.shapes import misshapen, require_within
 from jaxassess.processes.correlation import Correlation
-from jaxassess.processes.process import Process, estimated, single
+from jaxassess.processes.process import Process, as_range, estimated, single
 
 
 def normal_log_density(noise: Array, sd: Array | float) -> Float[Array, ""]:
@@ -66,7 +66,7 @@ class LinearEffect(eqx.Module):
 class _Autoregression(Process):
     """x[t] = μ[t] + u[t], where u[t] = ρ · u[t − 1] + sd · ε[t] and ε[t] ~ N(0, R)."""
 
-    years: range = eqx.field(static=True)
+    years: range = eqx.field(static=True, converter=as_range)
     sd: Parameter | Array | float = 0.5
     across: Correlation | None = eqx.field(default=None, kw_only=True)
     mean: Parameter | Array | float | None = eqx.field(default=None, kw_only=True)

@@ -3,7 +3,7 @@
 import abc
 from collections.abc import Mapping, Sequence, Sized
 from numbers import Integral
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import equinox as eqx
 import numpy as np
@@ -89,6 +89,14 @@ def single(part: object, name: str, option: Parameter | float, transform: str) -
     """`estimated`, for an option of `part` that cannot vary by year, age or site."""
     require_shape(part, (), **{name: estimated(option).start})
     return estimated(option, transform)
+
+
+def as_range(years: Sequence[int] | np.ndarray) -> range:
+    """A field's converter: consecutive years as a range. Anything else is left to be refused."""
+    given = np.asarray(years)
+    if given.ndim == 1 and given.size and given.dtype.kind in "iu" and (np.diff(given) == 1).all():
+        return range(given[0], given[-1] + 1)
+    return cast(range, years)
 
 
 def require_labels(part: object, name: str, labels: Sequence[object]) -> None:

@@ -125,3 +125,8 @@ def test_a_span_of_ages_is_not_taken_for_the_labels_of_columns(labels):
 def test_shapes_that_would_broadcast_wrongly_are_refused(call, message):
     with pytest.raises(ja.InputError, match=message):
         call()
+
+
+def test_consecutive_years_may_be_a_list_or_an_array():
+    for years in (np.arange(2000, 2008), [*range(2000, 2008)]):
+        assert kit.AR1(years).axes()[0] == range(2000, 2008)
