@@ -119,7 +119,7 @@ class Layout:
         """The positions of an element (`q.spring[3]`), an array (`q.spring`) or a family (`q`)."""
         prefixes = (f"{name}[", f"{name}.")
         found = [i for i, own in enumerate(self.names) if own == name or own.startswith(prefixes)]
-        if (free := name.partition("[")[0] + FREE) in self.shapes:
+        if (free := str(name).partition("[")[0] + FREE) in self.shapes:
             raise InputError(
                 f"{name} has a range that is not one fixed interval, and is estimated as {free}. "
                 "Name that, and give values on its scale."

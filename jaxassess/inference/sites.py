@@ -18,7 +18,7 @@ Sites = dict[str, Site]
 
 class Drawing(NamedTuple):
     """Any reasons not to draw. `places` has each observed site's among the leaves of the data,
-    and the largest total along its last axis."""
+    and its `_largest_total`."""
 
     places: dict[str, tuple[int, int]]
     no_data: str
@@ -58,7 +58,7 @@ def unmasked(site: Site) -> Array:
 def redrawn(key: Array, site: Site, old: Array, most: int) -> Array:
     """An observed site's array, with a new draw in each cell that is neither masked nor missing."""
     law = copy.copy(_layers(site["fn"])[-1])
-    if getattr(law, "total_count_max", 0) is None:  # a multinomial needs it, if its total is data
+    if most:
         law.total_count_max = most
     drawn = law.expand(old.shape[: old.ndim - law.event_dim]).sample(key)
     if drawn.dtype.kind != "f":  # whole numbers may also be data for a continuous law
@@ -110,8 +110,7 @@ def drawing(run: Callable[[PyTree], Sites], data: PyTree) -> Drawing:
             reasons.append(f"{name} is censored")
     no_states = [reason for name, reason in readers if name not in places]
     reasons += ["it has no observed site"] * (not places)
-    totals = {n: np.nansum(np.atleast_1d(sites[n]["value"]), axis=-1) for n in places}
-    found = {n: (at, int(np.clip(totals[n].max(initial=0), 0, 2**31))) for n, at in places.items()}
+    found = {name: (at, _largest_total(sites[name])) for name, at in places.items()}
     return Drawing(found, "".join(reasons[:1]), "".join(no_states[:1]))
 
 
@@ -127,6 +126,12 @@ def _place(site: Site, arrays: dict[int, jax.Array]) -> int | None:
     found = [i for i, array in alike.items() if array is site["value"]]
     found = found or [i for i, a in alike.items() if same_arrays(np.asarray(a)[seen], value[seen])]
     return found[0] if len(found) == 1 else None
+
+
+def _largest_total(site: Site) -> int:
+    """What a multinomial must be told if its totals are data; 0 for any other distribution."""
+    untold = getattr(_layers(site["fn"])[-1], "total_count_max", 0) is None
+    return int(np.nansum(site["value"], axis=-1).max(initial=0)) if untold else 0
 
 
 def _inputs(site: Site, own: bool) -> PyTree:
