@@ -270,8 +270,8 @@ class Model(BaseModel[StockData]):
         for series, distribution in self._outlines(data):
             with _about(series):
                 distribution.check(np.asarray(series.values))
-                if self.criterion == "likelihood" and QUASI in str(distribution.density_of):
-                    raise InputError(f"Quasi has no AIC. Set the model's criterion to {QUASI!r}.")
+            if self.criterion == "likelihood" and QUASI in str(distribution.density_of):
+                notes.append(f"Quasi gives NO TRUE AIC. Set the model's criterion to {QUASI!r}.")
         if self.replaces("negative_log_joint"):
             self._require_weighed(data)
         if self.replaces("state_log_density"):

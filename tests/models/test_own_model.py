@@ -358,5 +358,4 @@ def test_adapt_takes_a_bare_numpyro_distribution_and_no_quasi_likelihood_unaware
     stock = ja.read_stock("cod-3ps").truncate(1983, 1992, ages=(4, 8))
     fits = [ja.fit(model(errors="independent"), stock) for model in (ja.Adapt, Bare)]
     np.testing.assert_allclose(ja.compare(fits)["delta_aic"], 0, atol=1e-6)
-    with pytest.raises(ja.InputError, match="criterion to 'quasi-likelihood'"):
-        ja.fit(Unaware(), stock)
+    assert any("NO TRUE AIC" in note for note in Unaware().prepare(stock)[1])
