@@ -16,9 +16,8 @@ from jaxassess.engine.parameters import Parameter
 from jaxassess.errors import InputError, listing, unknown
 from jaxassess.inference.model import BaseModel, detached
 
-ByName: TypeAlias = PyTree[
-    Array
-]  # a dictionary, which a user may annotate with either kind of array
+# A dictionary, which a user may annotate with either kind of array.
+ByName: TypeAlias = PyTree[Array]
 _FIELDS = {"parameters": "declared", "states": "starts"}
 _FUNCTIONS = ("negative_log_joint", "simulate", "simulate_states", "derived", "pointwise")
 

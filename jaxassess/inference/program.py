@@ -145,12 +145,12 @@ class ProgramModel(JointModel):
     def pointwise(self, p: Values, states: Values, data: PyTree) -> Values:
         if "pointwise" in self.functions:
             return super().pointwise(p, states, data)
-        sites = self._sites(p, states, data)
+        if factors(sites := self._sites(p, states, data)):
+            return {}
         return {
             name: site["fn"].log_prob(site["value"])
             * (1 if site["scale"] is None else site["scale"])
             for name, site in observed(sites).items()
-            if not factors(sites)
         }
 
     def observed_values(self, p: Values, states: Values, data: PyTree) -> np.ndarray | None:

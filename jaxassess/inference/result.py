@@ -31,6 +31,7 @@ from jaxassess.inference.refit import refit_model, resolve
 from jaxassess.noted import brief, write_csv
 
 M = TypeVar("M", bound=BaseModel)
+F = TypeVar("F", bound="ModelFit")
 
 
 class Named(NamedTuple):
@@ -364,11 +365,17 @@ class ModelFit(Generic[M, Data]):
         return f"<p><b>{title}</b><br>{'<br>'.join(lines)}</p>{table}{notes}"
 
 
-def require_converged(fit: ModelFit, what: str, kind: type[ModelFit] = ModelFit) -> None:
-    """Refuse to build `what` on anything but a fit of this `kind`, at its optimum."""
+def require_kind(fit: object, what: str, kind: type[F]) -> F:
+    """`fit`, if it is of the `kind` on which `what` can be built."""
     if not isinstance(fit, kind):
         wanted = "a Fit" if kind is ModelFit else "a Fit of a stock"
         raise InputError(f"Cannot compute {what} from a {type(fit).__name__}. Give {wanted}.")
+    return fit
+
+
+def require_converged(fit: ModelFit, what: str, kind: type[ModelFit] = ModelFit) -> None:
+    """Refuse to build `what` on anything but a fit of this `kind`, at its optimum."""
+    require_kind(fit, what, kind)
     if not fit.converged:
         raise InputError(f"Cannot compute {what} from a fit that has not converged. {fit.message}")
 

@@ -11,7 +11,7 @@ from jaxassess.arrays import Array, Values
 from jaxassess.data.arrays import Series, StockData, last_year
 from jaxassess.data.spelled import skips
 from jaxassess.errors import InputError, spans
-from jaxassess.inference.result import require_converged
+from jaxassess.inference.result import require_converged, require_kind
 from jaxassess.models.fit import Fit
 
 Window = int | str | Sequence[int]  # the last so many years; (2012, 2014), "2012-2014" or a range
@@ -32,11 +32,7 @@ class Sampled(Protocol):
 
 def stock_fit(source: Fit | Sampled, what: str, sampled: bool = False) -> Fit:
     """The fit of a stock on which `what` can be built. A posterior stands on its own chains."""
-    fit = source.fit if sampled and isinstance(source, Sampled) else source
-    if not isinstance(fit, Fit):
-        raise InputError(
-            f"Cannot compute {what} from a {type(fit).__name__}. Give a Fit of a stock."
-        )
+    fit = require_kind(source.fit if sampled and isinstance(source, Sampled) else source, what, Fit)
     if fit is source:
         require_converged(fit, what)
     return fit

@@ -134,7 +134,7 @@ class World(eqx.Module):
 
     def future(self, draw: Draw, key: Array) -> Year:
         """Each year has the fishing pattern of a recent one, picked at random."""
-        recent, count, keys = self.recent, len(self.years), jax.random.split(key, 4)
+        recent, count, keys = self.recent, len(self.years), _future_keys(key)
         trajectory = self.model.trajectory(draw.p, draw.states, self.data)
         data, ahead = trajectory.biology(self.data), self._ahead
         paths = onward(self.model, recent, ahead, keys[0], draw.p, draw.states, self.data)
@@ -271,7 +271,7 @@ class World(eqx.Module):
     def _moved_on(self, draw: Draw, key: Array, count: int) -> Values:
         """Each process's states `count` times: in copy i, a year has those of i years later."""
         at = draw.p, draw.states, self.data, self.recent.base_year - self.data.years.start
-        following = self.model.future_states(jax.random.split(key, 4)[0], *at, self._ahead)
+        following = self.model.future_states(_future_keys(key)[0], *at, self._ahead)
         moved: Values = {}
         for name, _, _, past, last in declared.running(self.model, *at):
             whole = jnp.concatenate([past[: last + 1], following[name]])
@@ -292,6 +292,11 @@ class World(eqx.Module):
 
 
 CATCHES = ("catch", "sum", "total_catch", "total_landings")  # the kinds of series that are reported
+
+
+def _future_keys(key: Array) -> Array:
+    """For the model's processes, the fishing patterns, the recruits and each year's survival."""
+    return jax.random.split(key, 4)
 
 
 def _last_row(series: Series, limit: int) -> Array:
