@@ -201,8 +201,10 @@ def end_descent(state: Search, space: Space, budget: int) -> Search:
     state = state._replace(idle=xp.where(gain < 1e-6, state.idle + 1, 0))
     settled = close & (clear | (state.central & (moved < 1e-6))) & (decrement < CONVERGED)
     near_enough = (state.enough > 0) & (state.proposal.decrement < state.enough)
-    # Where rounding swamps both the steps and the Hessian, measuring again cannot help.
+    # Where rounding swamps both the steps and the Hessian, measuring again seldom helps. A single
+    # fit then turns to its fallback. A study's search has no such fallback, so it goes on.
     swamped = (state.setbacks >= _MOST_SETBACKS) & (curvature.error > 0.5) & (gain < 1e-4)
+    swamped &= xp is np
     done = settled | near_enough | swamped | exhausted(state, budget)
     central = close & ~clear
     return state._replace(
